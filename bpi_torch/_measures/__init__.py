@@ -1,0 +1,1 @@
+"""The public measures, thin over the methods."""

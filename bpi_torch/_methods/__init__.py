@@ -1,0 +1,1 @@
+"""Frozen objects that turn neighbours into per-point terms, a value and its uncertainty."""

@@ -1,0 +1,1 @@
+"""Any array or frame to a checked tensor. Knows nothing of neighbours."""

@@ -1,0 +1,1 @@
+"""Exact nearest neighbours and range counts behind one protocol. Knows nothing of entropy."""
