@@ -68,11 +68,6 @@ def detect_decimal(cells: Iterable[str]) -> str | None:
     return None if lead == 0 else "." if lead > 0 else ","
 
 
-def has_thousands(cell: str, decimal: str | None) -> bool:
-    """Whether the cell's value rests on taking a point or a comma for a thousands separator."""
-    return ("." if decimal == "," else ",") in cell and to_number(cell, decimal) is not None
-
-
 @dataclass(frozen=True)
 class Notation:
     """How one file writes numbers and missing values."""
@@ -87,6 +82,11 @@ class Notation:
     @cached_property
     def missing_labels(self) -> frozenset[str]:
         return _MISSING_LABELS.union(self.missing)
+
+    @property
+    def other_mark(self) -> str:
+        """The one of point and comma that can only separate thousands."""
+        return "." if self.decimal == "," else ","
 
     def is_text(self, cell: str) -> bool:
         return cell.strip() not in self.missing_numbers and not is_number(cell)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cells import Notation, has_thousands, is_number, quote
+from .cells import Notation, is_number, quote
 
 # A run of one column's cells: parsed already, or joined by NUL, which takes a fifth of the memory of a list.
 Block = np.ndarray | str
@@ -60,7 +60,7 @@ def _census(blocks: Sequence[Block], notation: Notation) -> tuple[float, float, 
     numbers, texts, example = 0.0, 0.0, ""
     for block in blocks:
         if not isinstance(block, str):
-            numbers += len(block)
+            numbers += int((~np.isnan(block)).sum())
             continue
         cells = [cell for cell in block.split("\0") if cell]
         sample = cells[:: 1 + len(cells) // max(20, _SAMPLED_CELLS // len(blocks))]
@@ -82,8 +82,9 @@ def _parse(column: Column, blocks: Sequence[Block], notation: Notation) -> None:
             if strays:
                 first = column.stray or Stray(start + strays[0], cells[strays[0]], 0)
                 column.stray = first._replace(total=first.total + len(strays))
-            if not column.note and ("." if notation.decimal == "," else ",") in block:
-                grouped = next((i for i, c in enumerate(cells) if has_thousands(c, notation.decimal)), None)
+            if not column.note and notation.other_mark in block:
+                marked = (i for i, cell in enumerate(cells) if notation.other_mark in cell)
+                grouped = next((i for i in marked if not math.isnan(values[i])), None)
                 if grouped is not None:
                     column.note = (
                         f"Column {quote(column.name)} has thousands separators: "

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._progress import progress_bar
-from .cells import Notation, detect_decimal, swap_marks
+from .cells import Notation, detect_decimal
 from .collect import Collector
 from .columns import Block
 from .delimiters import detect_delimiter, head_rows, split_rows
@@ -91,36 +91,36 @@ def _read(lines: _Lines, source: Source, options: ReadOptions) -> Table:
 
 
 def _parse_clean(block: list[str], delimiter: str, collector: Collector) -> list[Block] | None:
-    """The columns of a block in which each line is one full row with plain numbers; otherwise None."""
-    numeric, width = set(collector.layout.numeric), len(collector.layout.names)
+    """The columns of a block in which each line is one full row with no bad cell; otherwise None."""
+    notation, numeric, width = collector.notation, collector.layout.numeric, len(collector.layout.names)
     text = "\n".join(block)
-    swapped = collector.notation.decimal == ","
-    if not numeric or not block[0].strip() or (swapped and delimiter == ","):
+    if not numeric or not block[0].strip() or text.startswith("#") or "\n#" in text:
         return None
-    if text.startswith("#") or "\n#" in text or text.count('"') % 2 or (delimiter != SPACES and ' "' in text):
+    if text.count('"') % 2 or (delimiter != SPACES and ' "' in text):
         return None
-    dtype = np.dtype([(str(position), float if position in numeric else object) for position in range(width)])
+    columns = None if notation.decimal == "," else _load(block, delimiter, width, set(numeric))
+    if columns is None:
+        if (columns := _load(block, delimiter, width, set())) is None:
+            return None
+        for position in numeric:
+            cells = columns[position].tolist()
+            columns[position], strays = notation.parse(cells)
+            if strays or notation.other_mark in "".join(cells):
+                return None
+        if np.isnan([columns[position] for position in numeric]).all(axis=0).any():
+            return None  # perhaps an empty row
+    return ["\0".join(cells) if cells.dtype == object else cells.copy() for cells in columns]
+
+
+def _load(block: list[str], delimiter: str, width: int, floats: set[int]) -> list[np.ndarray] | None:
+    """NumPy's parser rounds correctly, and refuses the short rows that others fill up silently."""
+    dtype = np.dtype([(str(position), float if position in floats else object) for position in range(width)])
+    mark = None if delimiter == SPACES else delimiter
     try:
-        parsed = np.loadtxt(
-            swap_marks(text).split("\n") if swapped else block,
-            dtype,
-            delimiter=None if delimiter == SPACES else delimiter,
-            comments=None,
-            quotechar='"',
-            ndmin=1,
-        )
+        parsed = np.loadtxt(block, dtype, delimiter=mark, comments=None, quotechar='"', ndmin=1)
     except ValueError:
         return None
-    if len(parsed) != len(block):
-        return None
-    columns: list[Block] = []
-    for position in range(width):
-        cells = parsed[str(position)]
-        if position in numeric:
-            columns.append(cells.copy())
-        else:
-            columns.append(swap_marks("\0".join(cells)) if swapped else "\0".join(cells))
-    return columns
+    return [parsed[str(position)] for position in range(width)] if len(parsed) == len(block) else None
 
 
 class _Lines:
