@@ -78,9 +78,13 @@ class DenseIndex(BudgetedIndex):
         width = candidates_for(k)
         return width if self.norm == "euclidean" and 2 * width <= self.reference.shape[1] else None
 
+    def _refining_bytes(self, width: int) -> int:
+        """What a query's candidates take while they are merged and recomputed."""
+        return (width + 2) * (direct.pair_bytes(self.reference) + 64)
+
     def _height(self, width: int) -> int:
         """How many queries to take at once."""
-        refining = width * (direct.pair_bytes(self.reference) + 32)
+        refining = self._refining_bytes(width)
         whole_rows = self.scratch // (refining + _SCORE_BYTES * self.reference.shape[1])
         return max(whole_rows, min(_LEAST_ROWS, self.scratch // (2 * refining)))
 

@@ -1,0 +1,147 @@
+"""faiss's brute force as the source of candidates, read from and written to torch's own device memory."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import threading
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from . import direct
+from .dense import DenseIndex
+from .protocol import Norm
+from .refine import Frame
+
+MAX_K = 2048  # beyond it bfKnn aborts the process
+_TILE_ROWS, _MOST_COLUMNS = 1024, 2**15  # faiss holds two float32 tiles of at most this shape
+_POOL_BYTES = 320 * 2**20  # those tiles, and the selection buffers at MAX_K
+
+_thread = threading.local()
+
+
+class FaissStatus(NamedTuple):
+    """What the installed faiss can do."""
+
+    version: str | None
+    """None if faiss does not load."""
+    gpus: int
+    problem: str | None
+    """Why it cannot search CUDA tensors, with the remedy. None if it can."""
+
+
+def _library() -> ModuleType:
+    return importlib.import_module("faiss")
+
+
+@functools.cache
+def faiss_status() -> FaissStatus:
+    """Load faiss, once, and report on it."""
+    try:
+        faiss = _library()
+    except Exception as error:  # a GPU wheel without its CUDA libraries raises RuntimeError or OSError
+        absent = isinstance(error, ModuleNotFoundError) and error.name == "faiss"
+        cause = "is not installed" if absent else f"does not load ({error})"
+        return FaissStatus(None, 0, f"faiss {cause}. Install the extra 'gpu', or use conda-env.yml.")
+    version = getattr(faiss, "__version__", "unknown")
+    if not hasattr(faiss, "StandardGpuResources"):
+        return FaissStatus(version, 0, "faiss is a CPU build. Uninstall faiss-cpu, then install faiss-gpu.")
+    gpus = faiss.get_num_gpus()
+    return FaissStatus(version, gpus, None if gpus else "faiss sees no GPU. Check the NVIDIA driver.")
+
+
+def _outputs(points: Tensor, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """Refuse what faiss would abort on or misread, and allocate its results."""
+    usable = all(x.dtype == torch.float32 and x.dim() == 2 and x.is_contiguous() for x in (points, queries))
+    if not usable or points.device != queries.device or points.shape[1] != queries.shape[1]:
+        raise ValueError("faiss needs two contiguous float32 matrices of one width on one device.")
+    if not (queries.numel() and 1 <= k <= min(len(points), MAX_K)):
+        raise ValueError(f"faiss cannot find {k} of {len(points)} points for {len(queries)} queries.")
+    return queries.new_empty(len(queries), k), queries.new_empty(len(queries), k, dtype=torch.int64)
+
+
+def _knn_cpu(points: Tensor, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    faiss = _library()
+    scores, found = _outputs(points, queries, k)
+    x, y, out = (faiss.cast_integer_to_float_ptr(t.data_ptr()) for t in (queries, points, scores))
+    labels = faiss.cast_integer_to_idx_t_ptr(found.data_ptr())
+    faiss.knn_L2sqr(x, y, points.shape[1], len(queries), len(points), k, out, labels)
+    return scores, found
+
+
+def _resources(faiss: ModuleType) -> Any:
+    """This thread's resources: faiss's are not safe to share, even for searches."""
+    if getattr(_thread, "resources", None) is None:
+        _thread.resources = faiss.StandardGpuResources()
+        _thread.resources.setTempMemory(_POOL_BYTES)
+        _thread.resources.setPinnedMemory(0)  # only copies from the host use it
+    return _thread.resources
+
+
+def _knn_cuda(points: Tensor, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    faiss = _library()
+    with torch.cuda.device(points.device):
+        scores, found = _outputs(points, queries, k)
+        call = faiss.GpuDistanceParams()
+        call.metric, call.k, call.dims = faiss.METRIC_L2, k, points.shape[1]
+        call.vectors, call.numVectors = faiss.cast_integer_to_float_ptr(points.data_ptr()), len(points)
+        call.queries, call.numQueries = faiss.cast_integer_to_float_ptr(queries.data_ptr()), len(queries)
+        call.vectorType = call.queryType = faiss.DistanceDataType_F32
+        call.vectorsRowMajor = call.queriesRowMajor = True
+        call.outDistances = faiss.cast_integer_to_float_ptr(scores.data_ptr())
+        call.outIndices = faiss.cast_integer_to_idx_t_ptr(found.data_ptr())
+        call.outIndicesType = faiss.IndicesDataType_I64
+        call.device, call.use_cuvs = torch.cuda.current_device(), False
+        stream = faiss.cast_integer_to_cudastream_t(torch.cuda.current_stream().cuda_stream)
+        try:
+            resources = _resources(faiss)
+            resources.setDefaultStream(call.device, stream)
+            faiss.bfKnn(resources, call)
+        except RuntimeError:
+            _thread.resources = None  # if its pool could not be allocated, it is left half initialised
+            raise
+    return scores, found
+
+
+# An operator, so that tracing and fake tensors never hand faiss a pointer with no memory behind it.
+torch.library.define("bpi_torch::faiss_knn", "(Tensor points, Tensor queries, int k) -> (Tensor, Tensor)")
+torch.library.impl("bpi_torch::faiss_knn", "cpu", _knn_cpu)
+torch.library.impl("bpi_torch::faiss_knn", "cuda", _knn_cuda)
+torch.library.register_fake("bpi_torch::faiss_knn", _outputs)
+
+
+class FaissIndex(DenseIndex):
+    """The dense search with candidates from faiss. What faiss cannot do, such as counts, stays in torch."""
+
+    name = "faiss"
+
+    def __init__(self, reference: Tensor, norm: Norm, memory: int) -> None:
+        status = faiss_status()
+        if status.version is None or (reference.is_cuda and status.problem):
+            raise InputError(f"backend='faiss' cannot run: {status.problem} Or pass backend='dense'.")
+        super().__init__(reference, norm, memory)
+
+    def _height(self, width: int) -> int:
+        return self.scratch // (2 * self._refining_bytes(width))
+
+    def _candidates(self, query: Tensor, problems: slice, width: int) -> tuple[Frame, Tensor, Tensor]:
+        if width > MAX_K:
+            return super()._candidates(query, problems, width)
+        frame = self._frame(torch.float32)
+        step = max(width, min(_MOST_COLUMNS, self.scratch // (16 * min(query.shape[1], _TILE_ROWS))))
+
+        def strip(points: Tensor, queries: Tensor, start: int) -> tuple[Tensor, Tensor]:
+            part = points[start : start + step]
+            scores, found = torch.ops.bpi_torch.faiss_knn(part, queries, min(width, len(part)))
+            return scores, found.add_(start)
+
+        merged = [
+            direct.merge((strip(points, queries, start) for start in range(0, len(points), step)), width)
+            for points, queries in zip(frame.points[problems], frame.place(query, problems), strict=True)
+        ]
+        cutoffs = torch.stack([scores[:, -1] for scores, _ in merged])
+        return frame, cutoffs, torch.stack([found for _, found in merged])
