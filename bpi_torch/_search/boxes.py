@@ -53,10 +53,10 @@ class BoxTree:
         self.rows = rows.contiguous()  # (leaves, points a leaf), rows within the leaf's problem
 
     def below(self, table: Tensor, nodes: Tensor, levels: int) -> Tensor:
-        """What ``table`` ``(..., nodes)`` holds for all nodes that lie ``levels`` under ``nodes`` ``(n, w)``."""
+        """What ``table`` ``(..., nodes)`` holds for the nodes ``levels`` under ``nodes`` ``(n, w)``."""
         return self.pick(table.unflatten(-1, (-1, 2**levels)), nodes)
 
     @staticmethod
     def pick(table: Tensor, nodes: Tensor) -> Tensor:
-        """``(..., n, w * size)``: the rows ``nodes`` ``(n, w)`` of ``table`` ``(..., nodes, size)``, joined."""
+        """``(..., n, w * size)``: the rows ``nodes`` ``(n, w)`` of ``table`` ``(..., nodes, size)``."""
         return table.index_select(-2, nodes.flatten()).view(*table.shape[:-2], len(nodes), -1)

@@ -141,7 +141,7 @@ class TiledIndex(BudgetedIndex):
             level = stop
 
     def _offsets(self, query: Tensor, nodes: Tensor, level: int, levels: int) -> tuple[Tensor, Tensor]:
-        """From each query to the low corner, and from the high corner to it, for the boxes under ``nodes``."""
+        """``low - query`` and ``query - high`` for the boxes ``levels`` under ``nodes``."""
         low, high = (self.tree.below(side[level], nodes, levels) for side in (self.tree.low, self.tree.high))
         return low.sub_(query), torch.sub(query, high, out=high)
 
