@@ -33,7 +33,7 @@ def as_tensor(data: Any, name: str) -> tuple[Tensor, tuple[str, ...] | None]:
     table = table_columns(data)
     if table is None:
         series_name = getattr(data, "name", None)
-        return _share(_numbers(data, name)), (series_name,) if series_name and isinstance(
+        return share(_numbers(data, name)), (series_name,) if series_name and isinstance(
             series_name, str
         ) else None
     if not table:
@@ -41,11 +41,11 @@ def as_tensor(data: Any, name: str) -> tuple[Tensor, tuple[str, ...] | None]:
     names = tuple(label for label, _ in table)
     types = set(getattr(data, "dtypes", ())) if hasattr(data, "iloc") else set()
     if len(types) == 1 and all(isinstance(kind, np.dtype) and kind.kind == "f" for kind in types):
-        return _share(_numbers(data.to_numpy(), name)), names
+        return share(_numbers(data.to_numpy(), name)), names
     columns = [_numbers(column, f"Column {label!r} of {name}") for label, column in table]
     if any(column.ndim != 1 or len(column) != len(columns[0]) for column in columns):
         raise _ragged(name)
-    return _share(np.stack(columns, axis=1)), names
+    return share(np.stack(columns, axis=1)), names
 
 
 def table_columns(data: Any) -> list[tuple[str, Any]] | None:
@@ -98,7 +98,7 @@ def _from_tensor(data: Tensor, name: str) -> Tensor:
         and data.numel()
         and max(int(data.max()), -int(data.min())) > _EXACT_INTEGERS
     ):
-        return _share(_from_integers(data.cpu().numpy())).to(data.device)
+        return share(_from_integers(data.cpu().numpy())).to(data.device)
     if data.device.type == "mps":  # which has no float64
         data = data.cpu()
     return data.double()
@@ -163,7 +163,8 @@ class _Writable:
         self.__array_interface__ = {**array.__array_interface__, "data": (array.ctypes.data, False)}
 
 
-def _share(array: np.ndarray) -> Tensor:
+def share(array: np.ndarray) -> Tensor:
+    """A tensor over the memory of ``array``, or over a copy if torch cannot describe its layout."""
     if not array.flags.aligned or any(stride < 0 or stride % array.itemsize for stride in array.strides):
         array = array.copy()
     return torch.from_numpy(array if array.flags.writeable else np.asarray(_Writable(array)))

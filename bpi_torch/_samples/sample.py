@@ -1,42 +1,46 @@
-"""The one way in for data: any array or frame to a checked, tie-free batch of points."""
+"""The one way in for data: any array or frame to a checked batch of points without harmful ties."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import BPIWarning, InputError, check_choice, check_integer
-from .convert import as_tensor
+from .._errors import BPIWarning, DataWarning, InputError
+from .checks import check_full_rank, finite_rows
+from .cleaning import Cleaning
+from .convert import as_tensor, share
 from .labels import encode, is_labels
-from .seeds import generator
+from .ties import Untied, untie, untie_joint
+from .variable import Variable
 
 __all__ = ["Cleaning", "Sample", "is_labels", "prepare", "prepare_joint"]
 
-
-@dataclass(frozen=True)
-class Cleaning:
-    """How faults in the data are treated."""
-
-    seed: int = 0
-    nan_policy: str = "raise"
-    resolution: str | float | Sequence[float] | None = "auto"
-    ties: str = "auto"
-    memory: int | None = None
-    device: torch.device | None = None
-
-    def __post_init__(self) -> None:
-        check_integer("seed", self.seed, 0)
-        check_choice("nan_policy", self.nan_policy, ("raise", "omit"))
-        check_choice("ties", self.ties, ("auto", "drop", "spread"))
+_DEVICE_SHARE = 0.5  # of a device's free memory that the points may take; the search needs the rest
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Checked points (B, T, d), and what was done to them."""
+    """Checked points, and what was done to them.
+
+    Attributes:
+        points: (B, T, d), float32 or float64; int64 codes (B, T, 1) for a discrete variable. They may share
+            memory with the input, so never write to them.
+        batch_shape: The leading axes of the input, which were flattened to B.
+        columns: The names of the columns, if the input had any.
+        kept: The input's numbers of the T rows, or None if all were kept. It is (T,), except that
+            ``prepare_joint`` gives (B, T) when the problems of a batch lose different repeated rows.
+        resolution: (B, d) float64, the median width of the cells within which each column was spread, and 0
+            for other columns. None if there are only such.
+        notes: Sentences on what was done.
+        warnings: Doubts about the data, for the caller to emit.
+        classes: The label of each code of a discrete variable.
+    """
 
     points: Tensor
     batch_shape: tuple[int, ...]
@@ -49,36 +53,151 @@ class Sample:
 
 
 def prepare(data: Any, cleaning: Cleaning, *, name: str = "x", full_rank: bool = True) -> Sample:
-    """Check ``data`` of shape (T,), (T, d) or (*batch, T, d)."""
-    return prepare_joint({name: data}, cleaning)[name]
+    """Check ``data`` of shape (T,), (T, d) or (*batch, T, d), and make its rows distinct.
+
+    With ``full_rank``, constant and collinear columns are errors. Continuous data are not copied.
+    """
+    intake = _Intake({name: data}, cleaning, ())
+    if full_rank:
+        check_full_rank(intake.variables[0])
+    return intake.samples(untie(intake.variables[0], cleaning))[name]
 
 
 def prepare_joint(
     variables: Mapping[str, Any], cleaning: Cleaning, *, discrete: Collection[str] = ()
 ) -> dict[str, Sample]:
-    """Check variables whose rows belong together."""
-    read = {n: encode(v, n) if n in discrete else as_tensor(v, n) for n, v in variables.items()}
-    tensors = {n: x[:, None] if x.ndim == 1 else x for n, (x, _) in read.items()}
-    if any(x.ndim < 2 or x.shape[-2] < 2 or not x.numel() for x in tensors.values()):
-        raise InputError("The data are empty. Pass at least 2 rows.")
-    if len({x.shape[-2] for x in tensors.values()}) > 1:
-        raise InputError("The variables differ in length. Pass the same rows of each.")
-    shape = tuple(torch.broadcast_shapes(*(x.shape[:-2] for x in tensors.values())))
-    tensors = {n: x.expand(*shape, -1, -1).reshape(-1, *x.shape[-2:]) for n, x in tensors.items()}
-    good = torch.stack([x.isfinite().all(2).all(0) for x in tensors.values()]).all(0)
-    kept = None if good.all() else good.nonzero()[:, 0]
-    if kept is not None and cleaning.nan_policy == "raise":
-        raise InputError(f"{int((~good).sum())} rows hold NaN or infinity. Pass nan_policy='omit'.")
-    samples = {}
-    for name, x in tensors.items():
-        x = (x if kept is None else x[:, kept]).to(cleaning.device)
-        if name in discrete:
-            samples[name] = Sample(x.long(), shape, kept=kept, classes=read[name][1])
-            continue
-        gaps = x.detach()[:, :4096].sort(1).values.diff(dim=1).double()
-        step = gaps.where(gaps > 0, torch.inf).amin(1).nan_to_num(posinf=0) * ((gaps == 0).sum(1) > 8)
-        if step.any():
-            noise = torch.rand(x.shape, generator=generator(cleaning.seed, name), dtype=torch.float64)
-            x = x + (noise.to(x.device) - 0.5) * step[:, None]
-        samples[name] = Sample(x, shape, read[name][1], kept, step if step.any() else None)
-    return samples
+    """Check variables whose rows belong together, and leave no ties in any continuous column that varies.
+
+    Batch shapes broadcast, and rows are dropped from all variables at once. Those named in ``discrete`` hold
+    labels. Notes and warnings that concern all variables stand only in the first sample.
+    """
+    intake = _Intake(variables, cleaning, discrete)
+    return intake.samples(untie_joint(intake.variables, cleaning))
+
+
+class _Intake:
+    """The arguments as variables of one shape without missing values, and the way back to tensors."""
+
+    def __init__(self, arguments: Mapping[str, Any], cleaning: Cleaning, discrete: Collection[str]) -> None:
+        self.cleaning = cleaning
+        self.tensors: dict[str, Tensor] = {}
+        self.names: dict[str, tuple[str, ...] | None] = {}
+        for name, data in arguments.items():
+            tensor, self.names[name] = encode(data, name) if name in discrete else as_tensor(data, name)
+            self.tensors[name] = _as_rows(tensor, name)
+        shape, self.rows = _common_shape(self.tensors)
+        self.variables = []
+        for name, tensor in self.tensors.items():
+            if tensor.shape[:-2] != shape:
+                tensor = tensor.expand(*shape, -1, -1)
+            self.tensors[name] = tensor = tensor.reshape(math.prod(shape), *tensor.shape[-2:])
+            columns = None if name in discrete else self.names[name]
+            self.variables.append(Variable(name, tensor.numpy(force=True), shape, columns, name in discrete))
+
+        self.kept = finite_rows(self.variables, cleaning.nan_policy, cleaning.memory)
+        if self.kept is not None:
+            if len(self.kept) < 2:
+                raise InputError(
+                    f"Only {len(self.kept)} of the {self.rows} rows of {' and '.join(arguments)} are free of NaN "
+                    "and infinity, and at least 2 are needed. Leave out the columns that are mostly missing."
+                )
+            self.variables = [variable.take(self.kept, cleaning.memory) for variable in self.variables]
+
+    def samples(self, untied: Untied) -> dict[str, Sample]:
+        """One sample for each argument."""
+        kept, notes, warnings = untied.kept, untied.notes, untied.warnings
+        if self.kept is not None:
+            kept = self.kept if kept is None else self.kept[kept]
+            notes = (
+                f"Omitted {self.rows - len(self.kept)} of {self.rows} rows with NaN or infinity.",
+                *notes,
+            )
+        samples = {}
+        for variable, spread in zip(untied.variables, untied.spreads, strict=True):
+            points = self.tensors[variable.name]
+            if kept is not None or spread.values is not None:
+                points = _replaced(points, variable.values if spread.values is None else spread.values, kept)
+            points = _moved(points.long() if variable.discrete else points, self.cleaning.device)
+            samples[variable.name] = Sample(
+                points,
+                variable.batch_shape,
+                variable.columns,
+                None if kept is None else torch.from_numpy(kept).to(points.device),
+                None if spread.resolution is None else torch.from_numpy(spread.resolution).to(points.device),
+                notes + spread.notes,
+                _shape_warnings(variable) + warnings,
+                self.names[variable.name] if variable.discrete else None,
+            )
+            notes, warnings = (), ()
+        return samples
+
+
+def _as_rows(tensor: Tensor, name: str) -> Tensor:
+    """``tensor`` as (*batch, T, d) with at least two rows."""
+    shape = tuple(tensor.shape)
+    if not shape:
+        raise InputError(f"{name} is a single number. Pass rows of shape (T,), (T, d) or (*batch, T, d).")
+    if not tensor.numel():
+        raise InputError(f"{name} is empty: its shape is {shape}. Pass at least 2 rows and one column.")
+    tensor = tensor[:, None] if tensor.ndim == 1 else tensor
+    if tensor.shape[-2] < 2:
+        hint = " Rows are observations: if these are in the columns, transpose it." * (tensor.shape[-1] > 1)
+        raise InputError(f"{name} of shape {shape} has only 1 row, and at least 2 are needed.{hint}")
+    return tensor
+
+
+def _common_shape(tensors: Mapping[str, Tensor]) -> tuple[tuple[int, ...], int]:
+    """The batch shape and the number of rows that all ``tensors`` share."""
+    lengths = {tensor.shape[-2] for tensor in tensors.values()}
+    if len(lengths) > 1:
+        found = ", ".join(f"{name} has {tensor.shape[-2]} rows" for name, tensor in tensors.items())
+        raise InputError(
+            f"The lengths differ: {found}. Pass the same rows of each, as (T,) or (*batch, T, d)."
+        )
+    try:
+        return np.broadcast_shapes(*(tensor.shape[:-2] for tensor in tensors.values())), lengths.pop()
+    except ValueError as error:
+        found = ", ".join(f"{name} has {tuple(tensor.shape[:-2])}" for name, tensor in tensors.items())
+        raise InputError(
+            f"The batch shapes do not broadcast: {found}. Pass matching leading axes."
+        ) from error
+
+
+def _shape_warnings(variable: Variable) -> tuple[BPIWarning, ...]:
+    _, rows, width = variable.values.shape
+    if rows >= width:
+        return ()
+    return (
+        DataWarning(
+            f"{variable.name} has {rows} rows of {width} columns. Rows are observations: if its shape is (d, T) "
+            "by mistake, transpose it."
+        ),
+    )
+
+
+def _replaced(points: Tensor, values: np.ndarray, kept: np.ndarray | None) -> Tensor:
+    """``values`` as a tensor on the device of ``points``, with the gradient of their rows ``kept``."""
+    result = _moved(share(values), points.device)
+    if not (points.requires_grad and torch.is_grad_enabled()):
+        return result
+    if kept is not None:
+        points = points.take_along_dim(torch.from_numpy(np.atleast_2d(kept)[..., None]).to(points.device), 1)
+    return result + (points - points.detach()).to(result.device)
+
+
+def _moved(points: Tensor, device: torch.device | None) -> Tensor:
+    """``points`` on ``device``, or where they are if it cannot hold them."""
+    if device is None or device == points.device or (device.type == "mps" and points.dtype == torch.float64):
+        return points
+    if device.type == "cuda" and points.device.type == "cpu":
+        if not torch.cuda.is_available():
+            raise InputError(
+                f"device='{device}' is not available: torch finds no CUDA device. Pass device='cpu'."
+            )
+        free = torch.cuda.mem_get_info(torch.cuda.current_device() if device.index is None else device.index)[
+            0
+        ]
+        free += torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        if points.nbytes > _DEVICE_SHARE * free:
+            return points
+    return points.to(device)

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
 
 def derive_seed(seed: int, *purpose: object) -> int:
     """A seed in [0, 2**63) that depends only on ``seed`` and ``purpose``, in any process.
@@ -33,3 +35,18 @@ def numpy_generator(seed: int, *purpose: object) -> np.random.Generator:
 def permutation(rows: int, seed: int, *purpose: object, device: torch.device | str | None = None) -> Tensor:
     """The numbers 0 to ``rows - 1`` in random order, as int64 on ``device``."""
     return torch.randperm(rows, generator=generator(seed, *purpose), device="cpu").to(device)
+
+
+def scramble(words: np.ndarray) -> np.ndarray:
+    """Mix the bits of uint64 ``words`` in place, one to one, by the output function of SplitMix64."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        words ^= words >> np.uint64(shift)
+        words *= np.uint64(factor)
+    words ^= words >> np.uint64(31)
+    return words
+
+
+def uniform(keys: np.ndarray, rows: slice) -> np.ndarray:
+    """Draws (P, rows) in [0, 1) that depend only on a line's key and the row, so not on the chunking."""
+    counters = np.arange(rows.start, rows.stop, dtype=np.uint64) * GOLDEN
+    return (scramble(keys[:, None] + counters) >> np.uint64(11)).view(np.int64) * 2.0**-53

@@ -1,0 +1,152 @@
+"""Checks that need no sorting: missing values, constant columns and collinear columns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from .._errors import InputError
+from .._memory import row_chunks
+from .variable import Variable, host_array, some_rows
+
+_SPARE_ROWS = 512
+_ROUNDING_ERRORS = 4
+_WEAKEST_RELATION = 1e-3  # a larger relative residual is never called exact, however coarse the format
+_GRAM_PRECISION = 1e-5
+
+
+def finite_rows(variables: Sequence[Variable], nan_policy: str, memory: int | None) -> np.ndarray | None:
+    """The numbers of the rows without NaN or infinity in any variable; None if that is all of them."""
+    faulty = [variable for variable in variables if not _is_finite(variable.values)]
+    if not faulty:
+        return None
+    if nan_policy == "raise":
+        raise _not_finite(faulty[0])
+    batch, rows, _ = faulty[0].values.shape
+    kept, count = host_array((rows,), np.int64, memory), 0
+    for part in row_chunks(rows, batch * sum(variable.values.shape[2] for variable in faulty)):
+        good = np.logical_and.reduce([np.isfinite(variable.values[:, part]).all(2) for variable in faulty])
+        if (good != good[0]).any():
+            row = int((good != good[0]).any(0).argmax())
+            raise InputError(
+                f"Omitting rows would make the batch ragged: row {part.start + row} is missing in "
+                f"{faulty[0].item(int(good[:, row].argmin()))} but not in "
+                f"{faulty[0].item(int(good[:, row].argmax()))}. Pass the problems one at a time."
+            )
+        numbers = np.flatnonzero(good[0]) + part.start
+        kept[count : count + len(numbers)] = numbers
+        count += len(numbers)
+    return kept[:count]
+
+
+def _is_finite(values: np.ndarray) -> bool:
+    batch, rows, width = values.shape
+    return all(np.isfinite(values[:, part]).all() for part in row_chunks(rows, batch * width))
+
+
+def _not_finite(variable: Variable) -> InputError:
+    batch, rows, width = variable.values.shape
+    nans = infinities = 0
+    where = ""
+    for part in row_chunks(rows, batch * width):
+        values = variable.values[:, part]
+        nans += np.count_nonzero(np.isnan(values))
+        infinities += np.count_nonzero(np.isinf(values))
+        if not where and nans + infinities:
+            problem, row, column = np.unravel_index(np.isfinite(values).argmin(), values.shape)
+            where = f"row {part.start + row} of {variable.place(int(problem), [int(column)])}"
+    counts = {"missing" if variable.discrete else "NaN": nans, "infinite": infinities}
+    found = " and ".join(f"{count} {kind}" for kind, count in counts.items() if count)
+    return InputError(
+        f"{variable.name} holds {found} value{'s' * int(nans + infinities > 1)}, the first in {where}. "
+        "Pass nan_policy='omit' to drop such rows."
+    )
+
+
+def varying_columns(values: np.ndarray) -> np.ndarray:
+    """Which columns (B, d) hold more than one value."""
+    batch, rows, width = values.shape
+    varying = values[:, 0] != values[:, -1]
+    for part in row_chunks(rows, batch * width):
+        if varying.all():
+            break
+        varying |= (values[:, part] != values[:, :1]).any(1)
+    return varying
+
+
+def check_full_rank(variable: Variable) -> None:
+    """Refuse constant columns, and columns that are linear in each other up to the rounding of their type."""
+    varying = varying_columns(variable.values)
+    if not varying.all():
+        problem = int(varying.all(1).argmin())
+        raise InputError(
+            f"There is only one value in {variable.place(problem, np.flatnonzero(~varying[problem]))}. "
+            "Data with a constant column have no density. Leave out such columns."
+        )
+    _, rows, width = variable.values.shape
+    if not 1 < width < rows:
+        return
+    for problem in _maybe_collinear(variable.values[:, some_rows(rows, width + _SPARE_ROWS)]):
+        columns = _collinear(variable.values[problem])
+        if len(columns):
+            raise InputError(
+                f"The {variable.place(problem, columns)} are collinear: one is a linear function of the others, "
+                "so the data have no density. Leave out the redundant columns."
+            )
+
+
+def _maybe_collinear(values: np.ndarray) -> list[int]:
+    """The problems whose correlation matrix does not prove that their columns are independent."""
+    lines = np.array(values.transpose(0, 2, 1), dtype=np.float64, order="C")
+    lines /= np.maximum(np.abs(lines).max(2, keepdims=True), np.finfo(np.float64).tiny)
+    lines -= lines.mean(2, keepdims=True)
+    gram = lines @ lines.transpose(0, 2, 1)
+    factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(gram))
+    residual = np.diagonal(factor.numpy(), axis1=1, axis2=2)
+    spread = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
+    rounding = 100 * np.finfo(values.dtype).eps * math.sqrt(lines.shape[2])
+    # Multiplied out, the limit is the relative rounding error of the coarsest column times this one's spread.
+    least = spread.min(1, keepdims=True)
+    clear = residual * least > (_GRAM_PRECISION * least + rounding) * spread
+    return np.flatnonzero((failed.numpy() != 0) | ~clear.all(1)).tolist()
+
+
+def _collinear(values: np.ndarray) -> np.ndarray:
+    """The columns of ``values`` (T, d) that take part in an exact linear relation."""
+    rows, width = values.shape
+    step = max(4 * width, 2**16 // width)
+    parts = [values[start : start + step] for start in range(0, rows, step)]
+    size = np.max([np.abs(part).max(0) for part in parts], axis=0).astype(np.float64)
+    unit = np.ldexp(0.5, np.frexp(size)[1])  # a power of two, so that scaling adds no error
+    origin = np.median(parts[0] / unit, axis=0)
+    triangle = np.empty((0, width + 1))
+    for part in parts:
+        block = np.column_stack([np.ones(len(part)), part / unit - origin])
+        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+    mean = origin + triangle[0, 1:] / triangle[0, 0]
+    centred = triangle[1:, 1:] / math.sqrt(rows)
+    spread = np.linalg.norm(centred, axis=0)
+    centred /= spread
+
+    weights = _weakest_direction(centred)
+    rounding = np.finfo(values.dtype).eps * np.linalg.norm(weights * np.hypot(mean, spread) / spread)
+    limit = _ROUNDING_ERRORS * (rounding + 16 * np.finfo(np.float64).eps * math.sqrt(width))
+    residual = np.linalg.norm(centred @ weights)
+    exact = residual <= min(limit, _WEAKEST_RELATION)
+    return np.flatnonzero(exact & (np.abs(weights) > max(30 * residual, 1e-9)))
+
+
+def _weakest_direction(triangle: np.ndarray) -> np.ndarray:
+    """The unit vector that an upper triangular matrix shrinks most, by inverse iteration."""
+    matrix = torch.from_numpy(triangle.copy())
+    diagonal = matrix.diagonal()
+    diagonal[diagonal.abs() < 1e-16] = 1e-16
+    vector = torch.from_numpy(np.cos(np.arange(len(matrix)))[:, None])
+    for _ in range(3):
+        for factor, upper in ((matrix.T, False), (matrix, True)):
+            vector = torch.linalg.solve_triangular(factor, vector, upper=upper)
+            vector = vector / vector.norm()
+    return vector[:, 0].numpy()

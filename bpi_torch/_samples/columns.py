@@ -1,0 +1,213 @@
+"""Find the columns that hold ties, and work out where a column's ties come from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from .._memory import row_chunks
+from .grids import (
+    DOUBLE,
+    SINGLE,
+    SINGLE_BITS,
+    Grid,
+    fit_grid,
+    is_single,
+    is_warped_grid,
+    readings,
+    surprise,
+    warped_steps,
+)
+from .variable import host_array, some_rows
+
+SCREENED_ROWS = 4096
+_HARMLESS_COLLISIONS = 1e-5
+_SINGLE_COLLISIONS = 2.0**-23  # a function of float32 values ties as often as its argument did
+_LEAST_ATOM = 8
+_ATOM_CONTRAST = 6
+_SURPRISE = 12
+
+
+def screen(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which columns (B, d) have any ties among some of their rows, and which have enough to matter."""
+    chosen = values[:, some_rows(values.shape[1], SCREENED_ROWS)]
+    lines = np.array(chosen.transpose(0, 2, 1), order="C")
+    lines.sort()
+    rows = lines.shape[2]
+    gaps = lines[..., 1:] - lines[..., :-1]
+    # Equal readings that differ by float noise show as gaps far below the usual.
+    tiny = (lines[..., -1 - rows // 10] - lines[..., rows // 10])[..., None] * (1e-4 / rows)
+    close = (gaps <= tiny).sum(2)
+    if not close.any():
+        return close > 0, close > 0
+    ties = (gaps == 0).sum(2)
+    return ties > 0, (ties > 2 + _HARMLESS_COLLISIONS * rows * rows / 2) | (close > 2 + rows / 10)
+
+
+def count_ties(lines: np.ndarray, memory: int | None) -> np.ndarray:
+    """How many values of each line (L, T) repeat another."""
+    copy = host_array(lines.shape, lines.dtype, memory)
+    copy[:] = lines
+    return sort_and_count(copy)
+
+
+def sort_and_count(lines: np.ndarray) -> np.ndarray:
+    """Sort each line (L, T) in place, and count the values that equal their predecessor."""
+    lines.sort()
+    later, earlier = lines[:, 1:], lines[:, :-1]
+    return np.sum([(later[:, part] == earlier[:, part]).sum(1) for part in row_chunks(*later.shape[::-1])], 0)
+
+
+def runs(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each place of the lines (L, n), where its run begins and ends. ``starts`` marks the beginnings."""
+    size = starts.shape[1]
+    place = np.arange(size)
+    first = np.maximum.accumulate(starts * place, axis=1)
+    ends = np.where(np.roll(starts, -1, axis=1), place, size)
+    return first, np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1]
+
+
+def beyond_chance(twinned: np.ndarray, adjacent: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Whether more rows share their cell than rounding accounts for.
+
+    Under a smooth density a row is at least as likely to find another in one of the two cells beside its own
+    as in its own. ``twinned`` and ``adjacent`` count the rows that do; ``expected`` is a second estimate of
+    ``twinned``, for when both counts are small.
+    """
+    pairs, mean = twinned / 2, 1.1 * np.maximum(adjacent, expected) / 2
+    return (pairs > mean) & (surprise(pairs, mean) > _SURPRISE)
+
+
+@dataclass(frozen=True)
+class Column:
+    """What n rows show of one column in P problems. Arrays are (P, n) in row order, or (P,)."""
+
+    values: np.ndarray
+    level: np.ndarray  # the rank of each row's reading among the distinct readings
+    count: np.ndarray  # the rows that share the reading
+    width: np.ndarray  # of its cell
+    atom: np.ndarray  # whether the reading is far more frequent than those around it
+    grids: list[Grid]
+    warped: np.ndarray  # the cells vary in width, and ``grids`` does not apply
+    explained: np.ndarray  # the cells account for the ties, atoms apart
+    lone_atom: np.ndarray  # some atom has empty cells on both sides
+    collision: np.ndarray  # the chance that two rows share a cell, atoms apart
+
+    @property
+    def distinct(self) -> np.ndarray:
+        """The number of distinct readings in each problem."""
+        return self.level.max(1) + 1
+
+
+def examine(values: np.ndarray, step: float | None, partial: bool) -> Column:
+    """Examine one column (P, n), whose ``step`` is given, 0 for none, or None to be detected.
+
+    ``partial`` says that there are more rows, so that a line without ties may have some after all.
+    """
+    values = values.astype(np.float64)
+    order = np.argsort(values)
+    ordered = np.take_along_axis(values, order, 1)
+    problems, rows = values.shape
+    grids = [Grid(step)] * problems if step else _grids(ordered, step is None, partial)
+    noise = np.array([grid.noise for grid in grids])[:, None]
+    starts = np.diff(ordered, prepend=-np.inf) > noise
+    first, last = runs(starts)
+    count = last - first + 1
+    level = starts.cumsum(1) - 1
+    width = cell_widths(grids, ordered)
+    beside = _beside(ordered, width, first, last)
+
+    warped = np.zeros(problems, dtype=bool)
+    if step is None:
+        tied = count > 1
+        doubtful = (tied.sum(1) > 1.05 * (beside > 0).sum(1)) & ((tied & starts).sum(1) > 20)
+        for line in np.flatnonzero(doubtful):
+            distinct = readings(ordered[line], grids[line].noise)
+            if is_warped_grid(*distinct):
+                warped[line] = True
+                width[line] = np.maximum(*warped_steps(*distinct))[level[line]]
+        if warped.any():
+            beside = _beside(ordered, width, first, last)
+
+    atom = _atoms(count, beside, starts) & (not step)
+    collision = _collision(ordered, width, atom)
+    single = np.array([grid.digits == SINGLE_BITS for grid in grids])
+    collision = np.maximum(collision, single * _SINGLE_COLLISIONS)
+    twinned, adjacent = ((count > 1) & ~atom).sum(1), ((beside > 0) & ~atom).sum(1)
+    explained = ~beyond_chance(twinned, adjacent, -rows * np.expm1(-rows * collision)) | warped | bool(step)
+
+    def unsorted(lines: np.ndarray) -> np.ndarray:
+        result = np.empty_like(lines)
+        np.put_along_axis(result, order, lines, 1)
+        return result
+
+    lone_atom = (atom & (beside == 0)).any(1)
+    by_row = [unsorted(lines) for lines in (level.astype(np.int32), count.astype(np.int32), width, atom)]
+    return Column(
+        values, by_row[0], by_row[1], by_row[2], by_row[3], grids, warped, explained, lone_atom, collision
+    )
+
+
+def cell_widths(grids: list[Grid], lines: np.ndarray) -> np.ndarray:
+    """The width of the cell around each value of ``lines`` (P, n), each line having its own grid."""
+    groups: dict[Grid, list[int]] = {}
+    for line, grid in enumerate(grids):
+        groups.setdefault(grid, []).append(line)
+    widths = np.empty(lines.shape)
+    for grid, members in groups.items():
+        widths[members] = grid.widths(lines[members])
+    return widths
+
+
+def _grids(ordered: np.ndarray, detect: bool, partial: bool) -> list[Grid]:
+    grids = [SINGLE if single else DOUBLE for single in is_single(ordered)]
+    if not detect:
+        return grids
+    tied, coarse = screen(ordered[..., None])
+    tied = (ordered[:, 1:] == ordered[:, :-1]).any(1) if ordered.shape[1] > SCREENED_ROWS else tied[:, 0]
+    pending = np.flatnonzero((tied | coarse[:, 0] | partial) & (ordered[:, 0] < ordered[:, -1]))
+    misses = 0
+    while len(pending):
+        line, pending = pending[0], pending[1:]
+        grids[line] = grid = fit_grid(ordered[line])
+        # The problems of a batch mostly share a grid, which is far quicker to confirm than to find.
+        if len(pending) and misses < 3:
+            alike = grid.describes(ordered[pending])
+            for other in pending[alike]:
+                grids[other] = grid
+            misses += not alike.any()
+            pending = pending[~alike]
+    return grids
+
+
+def _beside(ordered: np.ndarray, width: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """The number of rows in the fuller of the two cells beside each row's own."""
+    lines, reach = torch.from_numpy(ordered), torch.from_numpy(1.45 * width)
+    below = first - torch.searchsorted(lines, lines - reach).numpy()
+    above = torch.searchsorted(lines, lines + reach, right=True).numpy() - 1 - last
+    return np.maximum(np.maximum(below, above), 0)
+
+
+def _atoms(count: np.ndarray, beside: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    rows = count.shape[1]
+    distinct = starts.sum(1, keepdims=True)
+    atom = (count >= max(_LEAST_ATOM, rows / 1000)) & (count > _ATOM_CONTRAST * (beside + 1) + 2)
+    # On a grid of a few cells, a steep fall from one to the next is just a narrow density.
+    atom &= (distinct > 1) & ((distinct >= 10) | (beside == 0))
+    if not atom.any():
+        return atom
+    # Where every value is frequent, rows were copied; unless the values are so few that they are levels.
+    usual = np.exp((starts * np.log(count)).sum(1, keepdims=True) / distinct)
+    return atom & ((count > 5 * usual) | (count >= rows / 20))
+
+
+def _collision(ordered: np.ndarray, width: np.ndarray, atom: np.ndarray) -> np.ndarray:
+    """The mean mass of a row's cell, from the density over a window of ranks."""
+    rows = ordered.shape[1]
+    window = min(rows - 1, max(4, rows // 16))
+    span = ordered[:, window:] - ordered[:, :-window]
+    cell = np.minimum(width[:, window:], width[:, :-window])
+    usable = (span > 0) & ~atom[:, window:] & ~atom[:, :-window]
+    return (usable * (cell / (span + cell))).mean(1) * window / rows

@@ -1,0 +1,94 @@
+"""Everything that is known of the ties in some variables, before anything is done about them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .checks import varying_columns
+from .cleaning import Cleaning
+from .columns import SCREENED_ROWS, Column, count_ties, examine, screen
+from .repeats import count_repeats, judge
+from .variable import Variable, some_rows
+
+_MOST_ROWS = 2**17
+_MOST_VALUES = 2**20
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The P problems that hold ties. The d columns are those of all variables, side by side."""
+
+    variables: Sequence[Variable]
+    problems: np.ndarray  # (P,) their places in the batch
+    columns: dict[int, Column]  # the columns that needed a closer look
+    given: np.ndarray  # (d,) the step was passed, not detected
+    tied: np.ndarray  # (P, d) the column is continuous, varies, and has ties that matter or a given step
+    repeats: np.ndarray  # (P,) rows that repeat an earlier one
+    copied: np.ndarray  # (P,) neither rounding nor atoms account for them
+    coarse: np.ndarray  # (P, d) the column ties between rows that differ elsewhere
+
+    @property
+    def rows(self) -> int:
+        """The rows of each problem."""
+        return self.variables[0].values.shape[1]
+
+    def locate(self, column: int) -> tuple[Variable, int]:
+        """The variable that holds a column, and the column's number in it."""
+        for variable in self.variables:
+            if column < variable.values.shape[2]:
+                break
+            column -= variable.values.shape[2]
+        return variable, column
+
+    def atoms(self, line: int, column: int) -> np.ndarray:
+        """The values of the atoms in one column of the ``line``-th surveyed problem."""
+        found = self.columns[column]
+        return np.unique(found.values[line, found.atom[line]])
+
+
+def survey(variables: Sequence[Variable], cleaning: Cleaning, *, every_tie: bool) -> Survey | None:
+    """Survey the ties of ``variables``; None if there are none that matter.
+
+    Ties matter if rows repeat or a column is coarse; with ``every_tie``, even two equal values in a column do.
+    """
+    blocks = [variable.values for variable in variables]
+    batch, rows, _ = blocks[0].shape
+    continuous = [not variable.discrete for variable in variables for _ in range(variable.values.shape[2])]
+    options = iter(
+        cleaning.steps([variable.values.shape[2] for variable in variables if not variable.discrete])
+    )
+    steps = [next(options) if flag else 1.0 for flag in continuous]
+    given = np.array([bool(step) for step in steps])
+
+    some, tied = (np.concatenate(parts, axis=1) for parts in zip(*map(screen, blocks), strict=True))
+    if rows > SCREENED_ROWS and every_tie:
+        for index, lines in enumerate(lines for block in blocks for lines in block.transpose(2, 0, 1)):
+            if not some[:, index].all():
+                some[:, index] = count_ties(lines, cleaning.memory) > 0
+    elif rows > SCREENED_ROWS:
+        # One column without ties rules out repeated rows, but float32 columns tie by chance.
+        double = blocks[0].dtype == np.float64 and not some[:, 0].any()
+        some[:] = (count_ties(blocks[0][..., 0], cleaning.memory) > 0)[:, None] if double else True
+    repeats = count_repeats(blocks, cleaning.memory) if some.all(1).any() else np.zeros(batch, dtype=int)
+    tied = (tied | given | (some if every_tie else repeats[:, None] > 0)) & continuous
+    if not tied.any():
+        return None
+    tied &= np.concatenate([varying_columns(block) for block in blocks], axis=1)
+    problems = np.flatnonzero(tied.any(1) | ((repeats > 0) & (not every_tie)))
+    if not len(problems):
+        return None
+    tied, repeats = tied[problems], repeats[problems]
+
+    chosen = some_rows(rows, min(_MOST_ROWS, max(1024, _MOST_VALUES // len(steps))))
+    partial = not isinstance(chosen, slice)
+    picked = (lines for block in blocks for lines in block[:, chosen][problems].transpose(2, 0, 1))
+    columns = {
+        index: examine(lines, steps[index], partial)
+        for index, lines in enumerate(picked)
+        if repeats.any() or tied[:, index].any()
+    }
+    copied, coarse = judge(list(columns.values()), repeats, rows) if repeats.any() else (repeats > 0, tied)
+    return Survey(variables, problems, columns, given, tied, repeats, copied, coarse)

@@ -1,0 +1,68 @@
+"""One argument of a measure on its way through the checks, and the words for its parts in messages."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from .._memory import allocate, row_chunks
+from .seeds import numpy_generator
+
+_MOST_LISTED = 6
+
+
+@dataclass(frozen=True)
+class Variable:
+    """The numbers (B, T, d) of one argument. They stay on the host, so that every device gets one verdict."""
+
+    name: str
+    values: np.ndarray
+    batch_shape: tuple[int, ...]
+    columns: tuple[str, ...] | None = None
+    discrete: bool = False
+
+    def item(self, problem: int) -> str:
+        """The name of one problem of the batch, as in ``x[2, 0]``."""
+        if not self.batch_shape:
+            return self.name
+        return f"{self.name}[{', '.join(map(str, np.unravel_index(problem, self.batch_shape)))}]"
+
+    def place(self, problem: int | None, columns: Sequence[int] | np.ndarray) -> str:
+        """Words for some columns of one problem, or of all, as in ``columns 'a', 'b' of x``."""
+        item = self.name if problem is None else self.item(problem)
+        if self.values.shape[2] == 1 and self.columns is None:
+            return item
+        labels = [repr(self.columns[index]) if self.columns else str(index) for index in columns]
+        return f"column{'s' * (len(labels) > 1)} {listed(labels)} of {item}"
+
+    def take(self, kept: np.ndarray, memory: int | None) -> Variable:
+        """The rows ``kept``, given for all problems (T',) or for each (B, T')."""
+        batch, _, width = self.values.shape
+        taken = host_array((batch, kept.shape[-1], width), self.values.dtype, memory)
+        problems = np.arange(batch)[:, None]
+        for rows in row_chunks(kept.shape[-1], batch * width):
+            taken[:, rows] = self.values[problems, kept[..., rows]]
+        return replace(self, values=taken)
+
+
+def host_array(shape: Sequence[int], dtype: np.typing.DTypeLike, memory: int | None) -> np.ndarray:
+    """An uninitialised array, backed by a temporary file if it exceeds the budget."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    return allocate((size,), torch.uint8, torch.device("cpu"), memory).numpy().view(dtype).reshape(shape)
+
+
+def some_rows(rows: int, most: int) -> slice | np.ndarray:
+    """All the rows, or a fixed random choice of about ``most``: a stride would miss neighbouring copies."""
+    if rows <= most:
+        return slice(None)
+    drawn = np.sort(numpy_generator(0, "some rows").integers(rows, size=most))
+    return drawn[np.diff(drawn, prepend=-1) > 0]
+
+
+def listed(words: Sequence[str]) -> str:
+    """The first few of ``words``, and the number of the others."""
+    rest = len(words) - _MOST_LISTED
+    return ", ".join(words[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
