@@ -1,0 +1,71 @@
+"""What the CPU back ends that answer queries span by span have in common."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._progress import Advance
+from ..protocol import Block, Index
+from .threads import spans, stream
+
+_BLOCK_VALUES = 2**19
+
+Search = Callable[[int, int, np.ndarray, np.ndarray, np.ndarray], None]
+"""``search(start, stop, places, distances, indices)`` answers a span of the queries, in the back end's own order.
+
+Results go to each query's row in the flattened batch. If ``places`` is not empty, they go to consecutive rows
+instead, and ``places`` receives the queries' rows. ``indices`` is empty unless they are wanted.
+"""
+
+
+class SpanIndex(Index):
+    """Runs a :data:`Search` on the thread pool, into blocks or straight into the whole result."""
+
+    @abstractmethod
+    def _searcher(self, query: Tensor | None, ranks: np.ndarray) -> Search:
+        """Prepare the queries."""
+
+    @abstractmethod
+    def _span_limits(self, k: int) -> tuple[int, int]:
+        """The fewest queries that are worth a task, and the most that keep it short."""
+
+    def blocks(self, query: Tensor | None, ranks: Sequence[int], indices: bool) -> Iterator[Block]:
+        search = self._searcher(query, np.array(ranks, np.int64))
+        least, most = self._span_limits(ranks[-1])
+        values = min(_BLOCK_VALUES, self.memory // (64 * torch.get_num_threads()))
+
+        def work(span: tuple[int, int]) -> Block:
+            places = np.empty(span[1] - span[0], np.int64)
+            distances, found = self._results(len(places), len(ranks), indices)
+            search(*span, places, distances, found)
+            named = torch.from_numpy(found) if indices else None
+            return Block(torch.from_numpy(places), torch.from_numpy(distances), named)
+
+        total = (self.reference if query is None else query).shape[:2].numel()
+        return stream(work, spans(total, least, min(most, max(64, values // len(ranks)))))
+
+    def knn(
+        self, query: Tensor | None, ranks: Sequence[int], indices: bool, advance: Advance
+    ) -> tuple[Tensor, Tensor | None]:
+        search = self._searcher(query, np.array(ranks, np.int64))
+        batch, size = (self.reference if query is None else query).shape[:2]
+        distances, found = self._results(batch * size, len(ranks), indices)
+
+        def work(span: tuple[int, int]) -> int:
+            search(*span, np.empty(0, np.int64), distances, found)
+            return span[1] - span[0]
+
+        for done in stream(work, spans(batch * size, *self._span_limits(ranks[-1]))):
+            advance(done)
+        named = torch.from_numpy(found).view(batch, size, -1) if indices else None
+        return torch.from_numpy(distances).view(batch, size, -1), named
+
+    def _results(self, rows: int, width: int, indices: bool) -> tuple[np.ndarray, np.ndarray]:
+        # NumPy asks for huge pages, which makes scattered writes to a large result much cheaper.
+        real = f"f{self.reference.element_size()}"
+        return np.empty((rows, width), real), np.empty((rows * indices, width), np.int64)

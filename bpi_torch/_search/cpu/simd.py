@@ -1,0 +1,248 @@
+"""Portable SIMD for numba kernels.
+
+numba's auto-vectoriser cannot keep a sorting network or a tile of sums in registers. A :func:`primitive` is a
+Python function that runs once, at compile time, on :class:`Value` and :class:`Memory` arguments. What it does
+to them is emitted inline as generic LLVM vector code, so its Python loops are unrolled and its lists are
+registers. LLVM lowers that code to AVX2, AVX-512, NEON or whatever else the host has.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils, codegen
+from numba.extending import intrinsic
+
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+# NEON has 32 registers of 16 bytes. Used in pairs, they hold what AVX2's 16 registers hold.
+VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
+
+_INDEX = ir.IntType(64)
+_LANE = ir.IntType(32)
+
+
+def _bits(kind: ir.Type) -> int:
+    return kind.width if isinstance(kind, ir.IntType) else 32 if isinstance(kind, ir.FloatType) else 64
+
+
+class Value:
+    """A scalar or a vector in the code being emitted. Python numbers and scalars broadcast."""
+
+    def __init__(self, builder: ir.IRBuilder, raw: ir.Value) -> None:
+        self.builder, self.raw = builder, raw
+        self.lanes = getattr(raw.type, "count", 0)
+        self.element = raw.type.element if self.lanes else raw.type
+        self.real = not isinstance(self.element, ir.IntType)
+
+    def _emit(self, instruction: str, *operands: Any) -> Value:
+        return Value(self.builder, getattr(self.builder, instruction)(*operands))
+
+    def _shaped(self, element: ir.Type) -> ir.Type:
+        return ir.VectorType(element, self.lanes) if self.lanes else element
+
+    def like(self, other: Value | float) -> Value:
+        """``other`` with the type and lanes of this value."""
+        if not isinstance(other, Value):
+            other = Value(self.builder, self.element(float(other) if self.real else other))
+        return other if other.lanes == self.lanes else other.cast(self.element).splat(self.lanes)
+
+    def cast(self, element: ir.Type) -> Value:
+        """An integer at another width. Truth values become 0 or 1."""
+        if element == self.element:
+            return self
+        widen = "zext" if self.element.width == 1 else "sext"
+        return self._emit(
+            widen if element.width > self.element.width else "trunc", self.raw, self._shaped(element)
+        )
+
+    def splat(self, lanes: int) -> Value:
+        blank = ir.VectorType(self.element, lanes)(ir.Undefined)
+        first = self.builder.insert_element(blank, self.raw, _LANE(0))
+        return self._emit("shuffle_vector", first, blank, ir.VectorType(_LANE, lanes)(None))
+
+    def lane_numbers(self) -> Value:
+        """0, 1, 2, ... as integers of this vector's width."""
+        return Value(self.builder, self._shaped(ir.IntType(_bits(self.element)))(list(range(self.lanes))))
+
+    def bits(self) -> Value:
+        """Floats read as integers. For those that are not negative, both have the same order."""
+        return self._emit("bitcast", self.raw, self._shaped(ir.IntType(_bits(self.element))))
+
+    def from_bits(self, bits: Value) -> Value:
+        return self._emit("bitcast", bits.raw, self.raw.type)
+
+    def _arithmetic(self, name: str, other: Value | float) -> Value:
+        return self._emit("f" * self.real + name, self.raw, self.like(other).raw)
+
+    def _compare(self, sign: str, other: Value | float) -> Value:
+        return self._emit(
+            "fcmp_ordered" if self.real else "icmp_signed", sign, self.raw, self.like(other).raw
+        )
+
+    def _call(self, name: str, *others: Value) -> Value:
+        suffix = f"{f'v{self.lanes}' if self.lanes else ''}{'f' if self.real else 'i'}{_bits(self.element)}"
+        kind = ir.FunctionType(self.raw.type, [self.raw.type] * (1 + len(others)))
+        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.{suffix}")
+        return self._emit("call", function, [self.raw, *(other.raw for other in others)])
+
+    def __add__(self, other: Value | float) -> Value:
+        return self._arithmetic("add", other)
+
+    def __sub__(self, other: Value | float) -> Value:
+        return self._arithmetic("sub", other)
+
+    def __mul__(self, other: Value | float) -> Value:
+        return self._arithmetic("mul", other)
+
+    def __and__(self, other: Value) -> Value:
+        return self._arithmetic("and_", other)
+
+    def __or__(self, other: Value) -> Value:
+        return self._arithmetic("or_", other)
+
+    def __xor__(self, other: Value) -> Value:
+        return self._arithmetic("xor", other)
+
+    def __lt__(self, other: Value | float) -> Value:
+        return self._compare("<", other)
+
+    def __le__(self, other: Value | float) -> Value:
+        return self._compare("<=", other)
+
+    def equals(self, other: Value | float) -> Value:
+        return self._compare("==", other)
+
+    def __abs__(self) -> Value:
+        return self._call("fabs")
+
+    def sqrt(self) -> Value:
+        return self._call("sqrt")
+
+    def plus_product(self, a: Value, b: Value) -> Value:
+        """``self + a * b``, with one rounding where the host can fuse them."""
+        return a._call("fmuladd", b, self)
+
+    def where(self, yes: Value, no: Value | float) -> Value:
+        return self._emit("select", self.raw, yes.raw, yes.like(no).raw)
+
+    def min(self, other: Value) -> Value:
+        return (self < other).where(self, other)
+
+    def max(self, other: Value) -> Value:
+        return (other < self).where(self, other)
+
+    def mask(self) -> Value:
+        """A vector of truth values as the bits of one integer."""
+        return self._emit("zext", self.builder.bitcast(self.raw, ir.IntType(self.lanes)), _INDEX)
+
+    def any(self) -> Value:
+        return self.mask()._compare("!=", 0)
+
+    def count(self) -> Value:
+        """How many lanes are true."""
+        return self.mask()._call("ctpop")
+
+    def reduce(self, combine: Callable[[Value, Value], Value]) -> Value:
+        """Combine all lanes into a scalar."""
+        value, step = self, self.lanes
+        while step := step // 2:
+            partners = ir.VectorType(_LANE, self.lanes)([lane ^ step for lane in range(self.lanes)])
+            value = combine(value, self._emit("shuffle_vector", value.raw, value.raw, partners))
+        return self._emit("extract_element", value.raw, _LANE(0))
+
+
+class Memory:
+    """A C-contiguous array, seen flat. ``memory[i]`` is its i-th vector and ``memory + n`` skips n scalars."""
+
+    def __init__(self, builder: ir.IRBuilder, pointer: ir.Value, element: ir.Type) -> None:
+        self.builder, self.pointer, self.element = builder, pointer, element
+        self.lanes = 8 * VECTOR_BYTES // _bits(element)
+
+    def __add__(self, offset: Value | int) -> Memory:
+        step = offset.cast(_INDEX).raw if isinstance(offset, Value) else _INDEX(offset)
+        return Memory(self.builder, self.builder.gep(self.pointer, [step], inbounds=True), self.element)
+
+    def _vector(self, index: Value | int) -> ir.Value:
+        kind = ir.VectorType(self.element, self.lanes)
+        return self.builder.bitcast((self + index * self.lanes).pointer, kind.as_pointer())
+
+    def __getitem__(self, index: Value | int) -> Value:
+        return Value(self.builder, self.builder.load(self._vector(index), align=_bits(self.element) // 8))
+
+    def __setitem__(self, index: Value | int, value: Value) -> None:
+        self.builder.store(value.raw, self._vector(index), align=_bits(self.element) // 8)
+
+    def scalar(self, offset: Value | int) -> Value:
+        return Value(self.builder, self.builder.load((self + offset).pointer))
+
+    def put(self, offset: Value | int, value: Value) -> None:
+        self.builder.store(value.cast(self.element).raw, (self + offset).pointer)
+
+    def full(self, value: Value | float) -> Value:
+        """A vector of this array's type with ``value`` in every lane."""
+        return Value(self.builder, ir.VectorType(self.element, self.lanes)(None)).like(value)
+
+
+def fold(
+    count: Value, state: Sequence[Value], step: Callable[[Value, list[Value]], list[Value]]
+) -> list[Value]:
+    """Emit ``for i in range(count): state = step(i, state)``, for a count of at least 1."""
+    builder = count.builder
+    before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    first = [count.like(0), *state]
+    builder.branch(body)
+    builder.position_at_end(body)
+    i, *current = carried = [Value(builder, builder.phi(value.raw.type)) for value in first]
+    following = [i + 1, *step(i, current)]
+    for phi, start, then in zip(carried, first, following, strict=True):
+        phi.raw.add_incoming(start.raw, before)
+        phi.raw.add_incoming(then.raw, builder.block)
+    builder.cbranch((following[0] < count).raw, body, after)
+    builder.position_at_end(after)
+    return following[1:]
+
+
+def either(flag: Value, body: Callable[[bool], list[Value] | None]) -> list[Value]:
+    """Emit ``body(True)`` and ``body(False)``, and choose between them at run time.
+
+    A well-predicted branch around a whole tile is free, and spares compiling a kernel for each option.
+    """
+    builder = flag.builder
+    ends = []
+    with builder.if_else(flag.raw) as arms:
+        for case, arm in zip((True, False), arms, strict=True):
+            with arm:
+                ends.append((body(case) or [], builder.block))
+    merged = [builder.phi(value.raw.type) for value in ends[0][0]]
+    for values, block in ends:
+        for phi, value in zip(merged, values, strict=True):
+            phi.add_incoming(value.raw, block)
+    return [Value(builder, phi) for phi in merged]
+
+
+def primitive(emit: Callable[..., Value | None]) -> Any:
+    """Make ``emit`` callable from kernels. It returns nothing, or an integer or truth value as an int64."""
+    outline = inspect.signature(emit)
+    returns = types.void if outline.return_annotation == "None" else types.int64
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        def wrap(kind: Any, raw: ir.Value) -> Value | Memory:
+            if not isinstance(kind, types.Array):
+                return Value(builder, raw)
+            data = context.make_array(kind)(context, builder, raw).data
+            return Memory(builder, data, context.get_data_type(kind.dtype))
+
+        result = emit(*map(wrap, signature.args, arguments))
+        return context.get_dummy_value() if result is None else result.cast(_INDEX).raw
+
+    def declare(context: Any, *kinds: Any) -> Any:
+        return returns(*kinds), generate
+
+    context = inspect.Parameter("context", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    declare.__signature__ = inspect.Signature([context, *outline.parameters.values()])  # type: ignore[attr-defined]
+    declare.__name__ = emit.__name__
+    return intrinsic(declare)

@@ -1,0 +1,66 @@
+"""The thread pool that runs the kernels, and the memory they work in."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_TASKS_PER_THREAD = 4
+_CACHE_LINE = 64
+
+
+@lru_cache(maxsize=1)
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by the process too, because a forked child inherits the pool but none of its threads."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="bpi-torch")
+
+
+def stream(work: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
+    """Yield the result of each task in order, while the threads run a bounded number of tasks ahead."""
+    threads = torch.get_num_threads()
+    if threads == 1 or len(tasks) == 1:
+        yield from map(work, tasks)
+        return
+    pool = _pool(threads, os.getpid())
+    running: deque[Future[Result]] = deque()
+    try:
+        for task in tasks:
+            running.append(pool.submit(work, task))
+            if len(running) > _TASKS_PER_THREAD * threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def run(work: Callable[[Task], object], tasks: Iterable[Task]) -> None:
+    """Do all tasks, for their effects."""
+    deque(stream(work, list(tasks)), maxlen=0)
+
+
+def spans(total: int, least: int, most: int) -> list[tuple[int, int]]:
+    """Cut ``range(total)`` into tasks of at most ``most`` items. Under ``least``, a thread does not pay."""
+    threads = torch.get_num_threads()
+    share = total if threads == 1 else -(-total // (_TASKS_PER_THREAD * threads))
+    step = max(1, min(most, max(least, share)))
+    return [(start, min(start + step, total)) for start in range(0, total, step)]
+
+
+def aligned(shape: Sequence[int], dtype: Any) -> np.ndarray:
+    """An uninitialised array that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % _CACHE_LINE)

@@ -1,0 +1,81 @@
+"""The CPU back ends on the inputs that their own shortcuts could get wrong."""
+
+import math
+
+import pytest
+import torch
+
+from bpi_torch._search.protocol import collect
+from bpi_torch._search.sorted import SortedIndex, TorchLineIndex
+from bpi_torch._search.tree import TreeIndex
+
+MEMORY = 2**28
+CASES = [(SortedIndex, 1), (TorchLineIndex, 1), (TreeIndex, 1), (TreeIndex, 3), (TreeIndex, 9)]
+
+
+def draw(kind, shape, dtype, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    x = torch.randn(shape, generator=generator, dtype=torch.float64)
+    if kind == "ties":
+        x = x.round()
+    elif kind == "constant":
+        x = torch.ones_like(x)
+    elif kind == "heavy":
+        x = x / torch.randn((*shape[:2], 1), generator=generator, dtype=torch.float64) ** 2
+    elif kind == "clumps":
+        x[:, ::2] = 100 + 1e-3 * x[:, ::2]
+    elif kind == "ascending":
+        x = x.sort(1).values
+    return x.to(dtype)
+
+
+def all_distances(reference, query, norm):
+    points = reference if query is None else query
+    p = math.inf if norm == "max" else 2
+    table = torch.cdist(points.double(), reference.double(), p, "donot_use_mm_for_euclid_dist")
+    if query is None:
+        table.diagonal(dim1=1, dim2=2).fill_(math.inf)
+    return table
+
+
+def check_neighbours(index, query, ranks):
+    table = all_distances(index.reference, query, index.norm)
+    expected = table.sort().values[..., [rank - 1 for rank in ranks]]
+    tolerance = {"rtol": 16 * torch.finfo(index.reference.dtype).eps, "atol": 0}
+    distances, indices = index.knn(query, ranks, True, lambda _: None)
+    torch.testing.assert_close(distances.double(), expected, **tolerance)
+    torch.testing.assert_close(table.gather(2, indices), expected, **tolerance)
+    assert (indices.sort().values.diff() > 0).all()
+    points = index.reference if query is None else query
+    streamed, _ = collect(index.blocks(query, ranks, False), points, len(ranks), False, lambda _: None)
+    assert torch.equal(streamed, distances)
+
+
+@pytest.mark.parametrize("kind", ["normal", "ties", "constant", "heavy", "clumps", "ascending"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("backend", "d"), CASES)
+def test_neighbours_match_brute_force(backend, d, dtype, kind):
+    for norm, size, ranks in [
+        ("euclidean", 2, [1]),
+        ("max", 17, range(1, 17)),
+        ("euclidean", 333, [1, 2, 3]),
+        ("max", 290, [2, 9, 41]),
+        ("euclidean", 150, range(1, 150)),
+    ]:
+        index = backend(draw(kind, (2, size, d), dtype), norm, MEMORY)
+        check_neighbours(index, None, ranks)
+        check_neighbours(index, 1.5 * draw(kind, (2, 37, d), dtype, seed=1), ranks)
+
+
+@pytest.mark.parametrize("kind", ["normal", "ties", "constant", "heavy"])
+@pytest.mark.parametrize("norm", ["euclidean", "max"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("backend", "d"), CASES)
+def test_counts_agree_with_reported_distances_to_the_last_bit(backend, d, dtype, norm, kind):
+    index = backend(draw(kind, (2, 131, d), dtype), norm, MEMORY)
+    for query in (None, draw(kind, (2, 45, d), dtype, seed=1)):
+        distances, _ = index.knn(query, range(1, 131 + (query is not None)), False, lambda _: None)
+        near, far = distances[..., 3].contiguous(), distances[..., 99].contiguous()
+        for radius in (near, far, far.nextafter(far + 1), far.nextafter(far * 0), near * 0, near + math.inf):
+            assert torch.equal(index.count(query, radius, True), (distances < radius[..., None]).sum(2))
+            assert torch.equal(index.count(query, radius, False), (distances <= radius[..., None]).sum(2))
