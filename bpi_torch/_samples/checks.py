@@ -93,8 +93,8 @@ def check_full_rank(variable: Variable) -> None:
         columns = _collinear(variable.values[problem])
         if len(columns):
             raise InputError(
-                f"The {variable.place(problem, columns)} are collinear: one is a linear function of the others, "
-                "so the data have no density. Leave out the redundant columns."
+                f"The {variable.place(problem, columns)} are collinear: one is a linear function of the "
+                "others, so the data have no density. Leave out the redundant columns."
             )
 
 

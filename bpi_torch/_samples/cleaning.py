@@ -71,8 +71,8 @@ def _step(value: Any) -> str | float:
         return value
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
         raise InputError(
-            f"resolution={value!r} is not usable. Pass 'auto', None, the step to which the values were rounded, "
-            "or one of these for each column."
+            f"resolution={value!r} is not usable. Pass 'auto', None, the step to which the values were "
+            "rounded, or one of these for each column."
         )
     return float(value)
 

@@ -36,14 +36,19 @@ def screen(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lines = np.array(chosen.transpose(0, 2, 1), order="C")
     lines.sort()
     rows = lines.shape[2]
-    gaps = lines[..., 1:] - lines[..., :-1]
-    # Equal readings that differ by float noise show as gaps far below the usual.
-    tiny = (lines[..., -1 - rows // 10] - lines[..., rows // 10])[..., None] * (1e-4 / rows)
-    close = (gaps <= tiny).sum(2)
+    close = _close(lines).sum(2)
     if not close.any():
         return close > 0, close > 0
-    ties = (gaps == 0).sum(2)
-    return ties > 0, (ties > 2 + _HARMLESS_COLLISIONS * rows * rows / 2) | (close > 2 + rows / 10)
+    ties = (lines[..., 1:] == lines[..., :-1]).sum(2)
+    atom = (lines[..., _LEAST_ATOM:] == lines[..., :-_LEAST_ATOM]).any(2)
+    return ties > 0, atom | (ties > 2 + _HARMLESS_COLLISIONS * rows * rows / 2) | (close > 2 + rows / 10)
+
+
+def _close(ordered: np.ndarray) -> np.ndarray:
+    """Which gaps of sorted lines are zero, or as tiny as the float noise between equal readings."""
+    rows = ordered.shape[-1]
+    bulk = ordered[..., -1 - rows // 10] - ordered[..., rows // 10]
+    return ordered[..., 1:] - ordered[..., :-1] <= bulk[..., None] * (1e-4 / rows)
 
 
 def count_ties(lines: np.ndarray, memory: int | None) -> np.ndarray:
@@ -165,9 +170,10 @@ def _grids(ordered: np.ndarray, detect: bool, partial: bool) -> list[Grid]:
     grids = [SINGLE if single else DOUBLE for single in is_single(ordered)]
     if not detect:
         return grids
-    tied, coarse = screen(ordered[..., None])
-    tied = (ordered[:, 1:] == ordered[:, :-1]).any(1) if ordered.shape[1] > SCREENED_ROWS else tied[:, 0]
-    pending = np.flatnonzero((tied | coarse[:, 0] | partial) & (ordered[:, 0] < ordered[:, -1]))
+    close = _close(ordered)
+    ties, tied_values = close.sum(1), close[:, 0] + (close[:, 1:] & ~close[:, :-1]).sum(1)
+    only_atoms = (tied_values <= 2) & (ties >= 2 * _LEAST_ATOM) & (close.shape[1] - ties >= 50)
+    pending = np.flatnonzero((partial | ((ties > 0) & ~only_atoms)) & (ordered[:, 0] < ordered[:, -1]))
     misses = 0
     while len(pending):
         line, pending = pending[0], pending[1:]

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
+from .variable import host_array
 
 _EXACT_INTEGERS = 2**53
 _ORIGIN_STEP = 2**36
@@ -123,12 +124,12 @@ def _numbers(data: Any, name: str) -> np.ndarray:
         raise _not_a_number(name, array.ravel()[:1].tolist()[0] if array.size else "")
     else:
         single = kind == "f" and array.dtype.itemsize == 4
-        array = array.astype(np.float32 if single else np.float64, copy=False)
+        array = _cast(array, np.float32 if single else np.float64)
     return array if missing is None else np.where(missing, array.dtype.type("nan"), array)
 
 
 def _from_integers(array: np.ndarray) -> np.ndarray:
-    """Integers as float64. A column too narrow for float64 to resolve so far from zero is moved towards it."""
+    """Integers as float64. A column too narrow to be resolved so far from zero is moved towards it."""
     if array.ndim and array.size and max(int(array.max()), -int(array.min())) > _EXACT_INTEGERS:
         axis = max(0, array.ndim - 2)
         low, high = array.min(axis, keepdims=True), array.max(axis, keepdims=True)
@@ -137,7 +138,16 @@ def _from_integers(array: np.ndarray) -> np.ndarray:
         # A round origin, so that two samples of the same moment are moved alike.
         step = array.dtype.type(_ORIGIN_STEP)
         array = array - low // step * step * (narrow & far)
-    return array.astype(np.float64)
+    return _cast(array, np.float64)
+
+
+def _cast(array: np.ndarray, dtype: type) -> np.ndarray:
+    """``array`` in another type. A very large copy, as of a memory-mapped file, goes to a temporary file."""
+    if array.dtype == dtype or not array.size:
+        return array.astype(dtype, copy=False)
+    copy = host_array(array.shape, dtype, None)
+    copy[...] = array
+    return copy
 
 
 def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
@@ -171,9 +181,7 @@ def share(array: np.ndarray) -> Tensor:
 
 
 def _ragged(name: str) -> InputError:
-    return InputError(
-        f"{name} is ragged: its parts differ in length. Pass one number for each row and column."
-    )
+    return InputError(f"{name} is ragged: its parts differ in length. Pass rows of equal length.")
 
 
 def _complex(name: str) -> InputError:

@@ -12,6 +12,7 @@ _DOUBLE_BITS = 53
 _TINY = float(np.finfo(np.float64).tiny)
 _ON_GRID = 0.8  # share of the gaps that must be whole steps; one stray value spoils two
 _MOST_TESTED = 512
+_STRAY_REACH = 12
 
 
 class Grid(NamedTuple):
@@ -86,8 +87,8 @@ def readings(ordered: np.ndarray, noise: float = 0.0) -> tuple[np.ndarray, np.nd
 def is_warped_grid(values: np.ndarray, counts: np.ndarray) -> bool:
     """Whether ties come from cells of varying width, as in the logarithm of rounded data.
 
-    Rounding turns the smallest gaps into ties, while copying rows leaves them in place. So the test is whether
-    the small gaps that continuous values would show are missing.
+    Rounding turns the smallest gaps into ties, while copying rows leaves them in place. So the test is
+    whether the small gaps that continuous values would show are missing.
     """
     common = _common(counts)
     gaps = np.diff(values[common])
@@ -105,9 +106,15 @@ def neighbour_gaps(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def warped_steps(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The steps of a warped grid below and above each value: the gaps, unless they skip empty cells."""
-    below, above = neighbour_gaps(values)
+    # A rare value between frequent ones was interpolated, and bounds no cell.
+    padded = np.pad(counts, _STRAY_REACH)
+    peak = np.max(
+        [padded[shift : shift + len(counts) + _STRAY_REACH + 1] for shift in range(_STRAY_REACH)], 0
+    )
+    proper = 8 * counts >= np.minimum(peak[: len(counts)], peak[_STRAY_REACH + 1 :])
+    below, above = (gaps[proper.cumsum() - 1] for gaps in neighbour_gaps(values[proper]))
     step = np.minimum(below, above)
-    tied = max(1, np.count_nonzero(counts > 1))
+    tied = max(1, np.count_nonzero((counts > 1) | ~proper))
     if 2 * tied < len(values):
         span = 2 * len(values) // tied  # enough values to hold a pair in adjacent cells
         step = np.minimum.reduceat(step, np.arange(0, len(step), span)).repeat(span)[: len(step)]
@@ -119,17 +126,20 @@ def surprise(count: np.ndarray | float, mean: np.ndarray | float) -> np.ndarray:
     return count * (np.log(np.maximum(count, _TINY)) - np.log(np.maximum(mean, _TINY))) - count + mean
 
 
-def _common(counts: np.ndarray) -> np.ndarray:
+def _common(counts: np.ndarray, cover: float = 0.75) -> np.ndarray:
     """Which values are frequent enough to define the grid. Interpolated ones are not."""
     ranked = np.sort(counts)[-2::-1]  # without the most frequent, which may be an atom
     if not len(ranked):
         return counts > 0
     mass = np.cumsum(ranked)
-    return 3 * counts >= ranked[np.searchsorted(mass, 0.75 * mass[-1])]
+    return 3 * counts >= ranked[np.searchsorted(mass, cover * mass[-1])]
 
 
 def _thinned(values: np.ndarray) -> np.ndarray:
-    return values[:: len(values) // _MOST_TESTED + 1]
+    """A bounded choice of ``values``, by the golden ratio: a stride could fall in step with a grid."""
+    if len(values) <= _MOST_TESTED:
+        return values
+    return values[(np.arange(_MOST_TESTED) * (math.sqrt(5) - 1) / 2 % 1 * len(values)).astype(int)]
 
 
 def _reading_noise(ordered: np.ndarray) -> float:
@@ -149,8 +159,10 @@ def _reading_noise(ordered: np.ndarray) -> float:
 def _even_grid(values: np.ndarray, counts: np.ndarray, error: float, noise: float) -> Grid | None:
     """The largest step of which the gaps between common values are whole multiples."""
     common = _common(counts)
+    if common.sum() < 4 and counts[common].sum() < 0.98 * counts.sum():
+        common = _common(counts, 0.98)  # two or three values fit some grid, whatever lies between them
     gaps = np.diff(values[common])
-    if not len(gaps) or (len(gaps) < 3 and counts[common].sum() < 0.98 * counts.sum()):
+    if not len(gaps):
         return None
     blur = noise + error * float(np.abs(values[common]).max())
     ranked = np.sort(gaps)

@@ -25,6 +25,18 @@ def row_keys(blocks: Sequence[np.ndarray]) -> np.ndarray:
     return keys
 
 
+def may_repeat(values: np.ndarray, memory: int | None) -> bool:
+    """Whether two rows of some problem agree in their first 64 bits, which is quicker to tell than a hash."""
+    batch, rows, width = values.shape
+    columns = 8 // values.itemsize
+    if width <= columns:
+        return True
+    leading = host_array((batch, rows, columns), values.dtype, memory)
+    for column in range(columns):
+        np.add(values[..., column], 0, out=leading[..., column])
+    return bool(sort_and_count(leading.view(np.int64)[..., 0]).any())
+
+
 def count_repeats(blocks: Sequence[np.ndarray], memory: int | None) -> np.ndarray:
     """How many rows of each problem repeat an earlier one."""
     return sort_and_count(_all_keys(blocks, memory))

@@ -98,8 +98,8 @@ class _Intake:
         if self.kept is not None:
             if len(self.kept) < 2:
                 raise InputError(
-                    f"Only {len(self.kept)} of the {self.rows} rows of {' and '.join(arguments)} are free of NaN "
-                    "and infinity, and at least 2 are needed. Leave out the columns that are mostly missing."
+                    f"Only {len(self.kept)} of the {self.rows} rows of {' and '.join(arguments)} are free "
+                    "of NaN and infinity. Leave out the columns that are mostly missing."
                 )
             self.variables = [variable.take(self.kept, cleaning.memory) for variable in self.variables]
 
@@ -169,8 +169,8 @@ def _shape_warnings(variable: Variable) -> tuple[BPIWarning, ...]:
         return ()
     return (
         DataWarning(
-            f"{variable.name} has {rows} rows of {width} columns. Rows are observations: if its shape is (d, T) "
-            "by mistake, transpose it."
+            f"{variable.name} has {rows} rows of {width} columns. Rows are observations: if its shape is "
+            "(d, T) by mistake, transpose it."
         ),
     )
 

@@ -43,23 +43,23 @@ def _spread(
 ) -> Spread:
     batch, rows, width = variable.values.shape
     columns = {int(index): found.columns[start + index] for index in np.flatnonzero(moving.any(0))}
-    in_cells, warped = np.zeros_like(moving), np.zeros_like(moving)
+    in_cells, warped, gaps = (np.zeros_like(moving) for _ in range(3))
     steps, room = np.zeros(moving.shape), np.ones(moving.shape)
     keys = {}
     for index, column in columns.items():
         # A cell far below the gaps would keep copied rows together, at a distance that means nothing.
         crowds = found.copied & (column.collision * rows < 1) & ~found.given[start + index]
         warped[:, index] = moving[:, index] & column.warped
-        in_cells[:, index] = (
-            moving[:, index] & column.explained & ~(column.warped | column.lone_atom | crowds)
-        )
+        only_atoms = column.lone_atom & ((column.count == 1) | column.atom).all(1)
+        in_cells[:, index] = moving[:, index] & column.explained & ~(column.warped | only_atoms | crowds)
+        gaps[:, index] = moving[:, index] & ~column.warped & (~in_cells[:, index] | column.lone_atom)
         steps[:, index] = np.median(column.width, axis=1) * (in_cells | warped)[:, index]
         room[:, index] = (column.width / np.spacing(np.abs(column.values) + column.width)).min(1)
         keys[index] = _keys(found, start + index, cleaning.seed, joint)
 
     # ``room`` counts the float64 numbers in a cell, of which float32 has one in 2**29.
     bits = (np.log2(room) - 29)[moving]
-    single = not joint and variable.values.dtype == np.float32 and in_cells.all()
+    single = not joint and variable.values.dtype == np.float32 and (in_cells & ~gaps).all()
     single = single and bits.min() > 10 and width * bits.min() > 2 * np.log2(rows) + 10
     values = host_array(variable.values.shape, np.float32 if single else np.float64, cleaning.memory)
     cells = {index: np.flatnonzero(in_cells[:, index]) for index in columns if in_cells[:, index].any()}
@@ -71,10 +71,12 @@ def _spread(
             values[found.problems[lines], part, index] = old + widths * (
                 uniform(keys[index][lines], part) - 0.5
             )
-    for line, index in np.argwhere(moving & ~in_cells):
+    for line, index in np.argwhere(gaps | warped):
         draws = uniform(keys[index][line : line + 1], slice(0, rows))[0]
-        noise = columns[index].grids[line].noise
-        _over_gaps(values[found.problems[line], :, index], draws, noise, bool(warped[line, index]))
+        old = variable.values[found.problems[line], :, index].astype(np.float64)
+        shifts = _gap_shifts(old, draws, columns[index].grids[line].noise, bool(warped[line, index]))
+        chosen = np.isin(old, found.atoms(line, start + index)) if in_cells[line, index] else True
+        np.copyto(values[found.problems[line], :, index], old + shifts, where=chosen)
 
     # Spread values can meet again. That matters in a lone column, and where float64 leaves little room.
     tight = np.log2(room).sum(1) < 2 * np.log2(rows) + 20
@@ -92,7 +94,7 @@ def _spread(
 
     resolution = np.zeros((batch, width))
     resolution[found.problems] = steps
-    notes = _notes(found, variable, start, in_cells, warped, moving & ~in_cells & ~warped)
+    notes = _notes(found, variable, start, in_cells, warped, gaps)
     return Spread(values, resolution if steps.any() else None, notes)
 
 
@@ -109,13 +111,16 @@ def _keys(found: Survey, column: int, seed: int, joint: bool) -> np.ndarray:
     return scramble(pattern_keys(found.columns[column]) + extremes + np.uint64(derive_seed(seed, "spread")))
 
 
-def _over_gaps(line: np.ndarray, draws: np.ndarray, noise: float, warped: bool) -> None:
-    """Spread the ties of ``line`` in place, half-way to the neighbouring values or cells."""
-    values, counts = readings(np.sort(line), noise)
+def _gap_shifts(line: np.ndarray, draws: np.ndarray, noise: float, warped: bool) -> np.ndarray:
+    """Shifts that spread the ties of ``line`` half-way to the neighbouring values or cells."""
+    order = np.argsort(line)
+    values, counts = readings(line[order], noise)
     below, above = warped_steps(values, counts) if warped else neighbour_gaps(values)
-    rows = np.argsort(line)
-    shifts = draws[rows] * ((below + above) / 2).repeat(counts) - (below / 2).repeat(counts)
-    line[rows] += shifts * (counts > 1).repeat(counts)
+    tied = np.flatnonzero(counts > 1)
+    rows, own = order[(counts > 1).repeat(counts)], tied.repeat(counts[tied])
+    shifts = np.zeros(len(line))
+    shifts[rows] = (draws[rows] * (below[own] + above[own]) - below[own]) / 2
+    return shifts
 
 
 def _separate(line: np.ndarray, draws: np.ndarray) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from .checks import varying_columns
 from .cleaning import Cleaning
 from .columns import SCREENED_ROWS, Column, count_ties, examine, screen
-from .repeats import count_repeats, judge
+from .repeats import count_repeats, judge, may_repeat
 from .variable import Variable, some_rows
 
 _MOST_ROWS = 2**17
@@ -52,14 +52,13 @@ class Survey:
 def survey(variables: Sequence[Variable], cleaning: Cleaning, *, every_tie: bool) -> Survey | None:
     """Survey the ties of ``variables``; None if there are none that matter.
 
-    Ties matter if rows repeat or a column is coarse; with ``every_tie``, even two equal values in a column do.
+    Ties matter if rows repeat or a column is coarse; with ``every_tie``, any two equal values do.
     """
     blocks = [variable.values for variable in variables]
     batch, rows, _ = blocks[0].shape
+    widths = [variable.values.shape[2] for variable in variables if not variable.discrete]
     continuous = [not variable.discrete for variable in variables for _ in range(variable.values.shape[2])]
-    options = iter(
-        cleaning.steps([variable.values.shape[2] for variable in variables if not variable.discrete])
-    )
+    options = iter(cleaning.steps(widths))
     steps = [next(options) if flag else 1.0 for flag in continuous]
     given = np.array([bool(step) for step in steps])
 
@@ -69,9 +68,7 @@ def survey(variables: Sequence[Variable], cleaning: Cleaning, *, every_tie: bool
             if not some[:, index].all():
                 some[:, index] = count_ties(lines, cleaning.memory) > 0
     elif rows > SCREENED_ROWS:
-        # One column without ties rules out repeated rows, but float32 columns tie by chance.
-        double = blocks[0].dtype == np.float64 and not some[:, 0].any()
-        some[:] = (count_ties(blocks[0][..., 0], cleaning.memory) > 0)[:, None] if double else True
+        some[:] = tied[:, 0].any() or may_repeat(blocks[0], cleaning.memory)
     repeats = count_repeats(blocks, cleaning.memory) if some.all(1).any() else np.zeros(batch, dtype=int)
     tied = (tied | given | (some if every_tie else repeats[:, None] > 0)) & continuous
     if not tied.any():

@@ -58,8 +58,8 @@ def untie(variable: Variable, cleaning: Cleaning, *, may_drop: bool = True) -> U
             return _after_dropping(rest, found, kept, asked=cleaning.ties == "drop")
         if cleaning.ties == "drop":
             raise InputError(
-                f"Dropping repeated rows would make the batch ragged: its problems would keep {keep.sum(1).min()} "
-                f"to {keep.sum(1).max()} rows, not all the same. Pass them one at a time, or ties='spread'."
+                "Dropping repeated rows would make the batch ragged: its problems repeat different rows, "
+                f"up to {found.repeats.max()} each. Pass them one at a time, or ties='spread'."
             )
         moving = moving | (found.tied & faulty[:, None])
         warnings = (_spread_instead(found, faulty),)
@@ -173,7 +173,7 @@ def _after_dropping(rest: Untied, found: Survey, kept: np.ndarray, asked: bool) 
 
 def _spread_instead(found: Survey, faulty: np.ndarray) -> DataWarning:
     return DataWarning(
-        f"There are {found.repeats[faulty].sum()} repeated rows of {_names(found)} in {faulty.sum()} problems. "
+        f"Found {found.repeats[faulty].sum()} repeated rows of {_names(found)} in {faulty.sum()} problems. "
         "Dropping them would make the batch ragged, so they were spread. Pass ties='spread' to confirm this."
     )
 
@@ -183,7 +183,8 @@ def _atom_words(found: Survey, line: int, column: int) -> str:
     problem, examined = found.problems[line], found.columns[column]
     value = examined.values[line, (examined.count[line] * (1 + examined.atom[line])).argmax()]
     count = np.count_nonzero(variable.values[problem, :, index] == value)
-    return f"The value {value:g} occurs in {count} of the {found.rows} rows of {variable.place(problem, [index])}"
+    place = variable.place(problem, [index])
+    return f"The value {value + 0:g} occurs in {count} of the {found.rows} rows of {place}"
 
 
 def _refusal(found: Survey, line: int, lumps: np.ndarray) -> InputError:
@@ -192,9 +193,9 @@ def _refusal(found: Survey, line: int, lumps: np.ndarray) -> InputError:
     atoms = [column for column in columns if found.columns[column].atom[line].any()]
     if repeats and not atoms:
         return InputError(
-            f"{found.variables[0].item(found.problems[line])} has {repeats} repeated rows among {found.rows}, "
-            "which no rounding explains. Pass ties='drop' to keep one of each, ties='spread' to spread them over "
-            "the gaps to their neighbours, or the step to which the values were rounded as resolution."
+            f"{found.variables[0].item(found.problems[line])} has {repeats} repeated rows among "
+            f"{found.rows}, which no rounding explains. Pass ties='drop' to keep one of each, ties='spread' to "
+            "spread them over the gaps to their neighbours, or the step of the rounding as resolution."
         )
     dropping = (
         f"ties='drop' to leave out the {repeats} repeated rows"
