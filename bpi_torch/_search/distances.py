@@ -1,0 +1,25 @@
+"""Distances from coordinate differences, with gradients that stay finite where points coincide."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .protocol import Norm
+
+
+def length(difference: Tensor, norm: Norm) -> Tensor:
+    """The norm of the last axis. Its gradient at zero is zero."""
+    return torch.linalg.vector_norm(difference, 2 if norm == "euclidean" else torch.inf, dim=-1)
+
+
+def take_rows(points: Tensor, indices: Tensor) -> Tensor:
+    """``points[b, indices[b, ...]]`` for ``points`` ``(B, M, d)``, as ``(*indices.shape, d)``."""
+    batch, rows, width = points.shape
+    starts = torch.arange(batch, device=points.device).mul(rows).view(-1, *[1] * (indices.ndim - 1))
+    return points.reshape(-1, width).index_select(0, (indices + starts).flatten()).view(*indices.shape, width)
+
+
+def neighbour_distances(reference: Tensor, query: Tensor, indices: Tensor, norm: Norm) -> Tensor:
+    """``(B, N, k)`` differentiable distances from ``query`` ``(B, N, d)`` to the chosen reference rows."""
+    return length(query.unsqueeze(2) - take_rows(reference, indices), norm)

@@ -1,0 +1,160 @@
+"""The door to the back ends: their choice, safe scales, gradients, Theiler windows and progress."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError, check_choice
+from .._memory import DEFAULT_BUDGET, allocate, row_chunks
+from .._progress import progress_bar
+from . import choice
+from .distances import length, neighbour_distances
+from .protocol import Block, Index, Norm, collect
+
+_SAFE_EXPONENT = {torch.float32: 24, torch.float64: 300}  # squares stay far from both ends of the range
+
+
+@dataclass(frozen=True)
+class Search:
+    """How searches run. Nothing here changes their answers.
+
+    Attributes:
+        backend: A name in ``choice.BACKENDS``, or ``"auto"``.
+        memory: Bytes for tiles and indexes. None lets the device decide.
+        devices: Where to search. Several split the queries; none means where the points are.
+        progress: True, False, or None for a bar on long work in a terminal.
+        used: The names of the back ends that have run, in order.
+    """
+
+    backend: str = "auto"
+    memory: int | None = None
+    devices: tuple[torch.device, ...] = ()
+    progress: bool | None = None
+    used: list[str] = field(default_factory=list, compare=False)
+
+    def __post_init__(self) -> None:
+        check_choice("backend", self.backend, ("auto", *choice.BACKENDS))
+
+    def over(self, reference: Tensor, norm: Norm = "euclidean") -> Searcher:
+        """Searches of finite float32 or float64 points ``(B, M, d)``. The index is built once, on demand."""
+        return Searcher(self, reference, norm)
+
+    def name(self, reference: Tensor, queries: int, k: int, norm: Norm) -> str:
+        """The back end for ``queries`` queries of ``k`` neighbours in each problem."""
+        if self.backend == "auto":
+            return choice.choose(reference, queries, k, norm)
+        reason = choice.refusal(self.backend, reference, k, norm)
+        if reason:
+            raise InputError(f"backend={self.backend!r} cannot serve this search: {reason}")
+        return self.backend
+
+    def index(self, reference: Tensor, queries: int, k: int, norm: Norm) -> Index:
+        """Build an index of points that keep the promises of the protocol."""
+        name = self.name(reference, queries, k, norm)
+        if name not in self.used:
+            self.used.append(name)
+        return choice.index_class(name)(reference, norm, self.memory or DEFAULT_BUDGET)
+
+
+class Searcher:
+    """Exact searches of one reference. ``query=None`` searches it against itself, without self.
+
+    Distances carry gradients whenever the points do: neighbours are found without them, and the chosen
+    distances are then computed again. With ``window=w``, a self-search also leaves out the rows within
+    ``w`` places of each query.
+    """
+
+    def __init__(self, search: Search, reference: Tensor, norm: Norm) -> None:
+        self.search, self.reference, self.norm = search, reference, norm
+        self._largest = _largest(reference)
+        self._built: tuple[float, Index] | None = None
+
+    def knn(
+        self, query: Tensor | None, ranks: Sequence[int], *, indices: bool = False, window: int = 0
+    ) -> tuple[Tensor, Tensor | None]:
+        """``(B, N, len(ranks))`` distances to the neighbours of these ranks, and their rows if asked for."""
+        points = self.reference if query is None else query
+        tracked = self._tracked(points)
+        index, asked, scale = self._ready(query, ranks[-1] + 2 * window)
+        with progress_bar(points.shape[:2].numel(), "search", "row", self.search.progress) as advance:
+            if window:
+                blocks = _beyond_window(index, ranks, window)
+                distances, found = collect(blocks, index.reference, len(ranks), indices or tracked, advance)
+            else:
+                distances, found = index.knn(asked, ranks, indices or tracked, advance)
+        if tracked and found is not None:
+            distances = neighbour_distances(self.reference * scale, points * scale, found, self.norm)
+        return distances if scale == 1 else distances / scale, found if indices else None
+
+    def blocks(
+        self, query: Tensor | None, ranks: Sequence[int], *, indices: bool = False, window: int = 0
+    ) -> Iterator[Block]:
+        """:meth:`knn` in blocks of bounded size and any order, for results that need no ``N x k`` array."""
+        points = self.reference if query is None else query
+        batch, n, d = points.shape
+        tracked = self._tracked(points)
+        index, asked, scale = self._ready(query, ranks[-1] + 2 * window)
+        blocks = (
+            _beyond_window(index, ranks, window) if window else index.blocks(asked, ranks, indices or tracked)
+        )
+        with progress_bar(batch * n, "search", "row", self.search.progress) as advance:
+            for rows, distances, found in blocks:
+                if tracked and found is not None:
+                    theirs = found + (rows // n * self.reference.shape[1]).unsqueeze(-1)
+                    gaps = points.reshape(-1, d)[rows].unsqueeze(1) - self.reference.reshape(-1, d)[theirs]
+                    distances = length(gaps * scale, self.norm)
+                yield Block(rows, distances if scale == 1 else distances / scale, found if indices else None)
+                advance(len(rows))
+
+    def count(self, query: Tensor | None, radius: Tensor, *, strict: bool = False) -> Tensor:
+        """``(B, N)`` numbers of reference points within ``radius`` ``(B, N)``; at it too unless ``strict``."""
+        index, asked, scale = self._ready(query, 1)
+        radius = radius.detach().to(self.reference.dtype)
+        return index.count(asked, (radius if scale == 1 else radius * scale).contiguous(), strict)
+
+    def _tracked(self, points: Tensor) -> bool:
+        return torch.is_grad_enabled() and (points.requires_grad or self.reference.requires_grad)
+
+    def _ready(self, query: Tensor | None, k: int) -> tuple[Index, Tensor | None, float]:
+        """The index, the queries as it takes them, and the power of two by which both were scaled."""
+        largest = self._largest if query is None else max(self._largest, _largest(query))
+        exponent = math.frexp(largest)[1]
+        limit = _SAFE_EXPONENT[self.reference.dtype]
+        scale = 1.0
+        if abs(exponent) > limit:
+            most = -math.frexp(torch.finfo(self.reference.dtype).tiny)[1]
+            scale = 2.0 ** min(limit - exponent, most)
+        if self._built is None or self._built[0] != scale:
+            queries = (self.reference if query is None else query).shape[1]
+            self._built = scale, self.search.index(self._scaled(self.reference, scale), queries, k, self.norm)
+        return self._built[1], None if query is None else self._scaled(query, scale), scale
+
+    def _scaled(self, points: Tensor, scale: float) -> Tensor:
+        points = points.detach()
+        if scale == 1 and points.is_contiguous():
+            return points
+        scaled = allocate(points.shape, points.dtype, points.device, self.search.memory)
+        for rows in row_chunks(points.shape[1], points.shape[0] * points.shape[2], points.device):
+            torch.mul(points[:, rows], scale, out=scaled[:, rows])
+        return scaled
+
+
+def _largest(points: Tensor) -> float:
+    low, high = torch.aminmax(points.detach())
+    return float(torch.maximum(-low, high))
+
+
+def _beyond_window(index: Index, ranks: Sequence[int], window: int) -> Iterator[Block]:
+    """A self-search among the rows more than ``window`` places away. At most ``2 * window`` are nearer."""
+    m = index.reference.shape[1]
+    wanted = torch.as_tensor(list(ranks), device=index.reference.device)
+    for rows, distances, found in index.blocks(None, range(1, min(m - 1, ranks[-1] + 2 * window) + 1), True):
+        assert found is not None
+        rank = (found - (rows % m).unsqueeze(-1)).abs_().gt(window).cumsum(-1)
+        places = torch.searchsorted(rank, wanted.expand(len(rows), -1).contiguous())
+        yield Block(rows, distances.gather(1, places), found.gather(1, places))
