@@ -40,7 +40,8 @@ def at_ranks(neighbours: Tensor, ranks: Sequence[int]) -> Tensor:
     """The columns ``ranks``, counted from 1, of ``(..., ranks[-1])`` sorted neighbours."""
     if len(ranks) == neighbours.shape[-1]:
         return neighbours
-    return neighbours[..., [rank - 1 for rank in ranks]]
+    # Indexing by a list would copy it to the device, and wait for that.
+    return torch.stack([neighbours[..., rank - 1] for rank in ranks], -1)
 
 
 class BudgetedIndex(QueryIndex):
