@@ -1,0 +1,59 @@
+import json
+
+import pytest
+
+from bpi_torch import _doctor
+from bpi_torch._search import choice
+from bpi_torch._search.dense import DenseIndex
+from bpi_torch._search.faiss import FaissStatus
+
+
+def test_every_back_end_is_checked_and_timed():
+    report = _doctor.examine(quick=True)
+    assert report.ok, str(report)
+    data = json.loads(json.dumps(report.to_dict()))
+    timed = {check["backend"] for check in data["checks"] if check["device"] == "cpu" and check["seconds"]}
+    assert timed == {*choice.BACKENDS, "sharded"}
+    assert {entry["backend"] for entry in data["choices"]} <= set(choice.BACKENDS)
+    assert all(name in str(report) for name in timed)
+
+
+class WrongDistances(DenseIndex):
+    def search(self, query, ranks, indices):
+        return (b._replace(distances=b.distances * 1.001) for b in super().search(query, ranks, indices))
+
+
+class WrongIndices(DenseIndex):
+    def search(self, query, ranks, indices):
+        return (b._replace(indices=b.indices.roll(1, 0)) for b in super().search(query, ranks, indices))
+
+
+class WrongCounts(DenseIndex):
+    def tally(self, query, radius, strict):
+        return super().tally(query, radius, False)
+
+
+class Crashes(DenseIndex):
+    def search(self, query, ranks, indices):
+        raise RuntimeError("no kernel image\nand a long trace")
+
+
+@pytest.mark.parametrize(
+    ("broken", "words"),
+    [
+        (WrongDistances, "wrong distances"),
+        (WrongIndices, "wrong indices"),
+        (WrongCounts, "wrong counts"),
+        (Crashes, "no kernel image"),
+    ],
+)
+def test_a_broken_back_end_fails_the_report(monkeypatch, broken, words):
+    monkeypatch.setattr(choice, "BACKENDS", ("faiss", "tiled"))
+    monkeypatch.setattr(choice, "index_class", lambda name: broken)
+    monkeypatch.setattr(choice, "choose", lambda *_: "tiled")
+    monkeypatch.setattr(_doctor, "faiss_status", lambda: FaissStatus(None, 0, "faiss is not installed."))
+    report = _doctor.examine(quick=True)
+    assert not report.ok
+    assert [check.status for check in report.checks[:2]] == ["skipped", "failed"]
+    assert words in report.checks[1].detail
+    assert "FAILED: tiled on cpu" in str(report)
