@@ -53,15 +53,15 @@ def _not_finite(variable: Variable) -> InputError:
     where = ""
     for part in row_chunks(rows, batch * width):
         values = variable.values[:, part]
-        nans += np.count_nonzero(np.isnan(values))
-        infinities += np.count_nonzero(np.isinf(values))
+        nans += int(np.isnan(values).sum())
+        infinities += int(np.isinf(values).sum())
         if not where and nans + infinities:
             problem, row, column = np.unravel_index(np.isfinite(values).argmin(), values.shape)
             where = f"row {part.start + row} of {variable.place(int(problem), [int(column)])}"
     counts = {"missing" if variable.discrete else "NaN": nans, "infinite": infinities}
     found = " and ".join(f"{count} {kind}" for kind, count in counts.items() if count)
     return InputError(
-        f"{variable.name} holds {found} value{'s' * int(nans + infinities > 1)}, the first in {where}. "
+        f"{variable.name} holds {found} value{'s' * (nans + infinities > 1)}, the first in {where}. "
         "Pass nan_policy='omit' to drop such rows."
     )
 
@@ -125,7 +125,7 @@ def _collinear(values: np.ndarray) -> np.ndarray:
     triangle = np.empty((0, width + 1))
     for part in parts:
         block = np.column_stack([np.ones(len(part)), part / unit - origin])
-        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
     mean = origin + triangle[0, 1:] / triangle[0, 0]
     centred = triangle[1:, 1:] / math.sqrt(rows)
     spread = np.linalg.norm(centred, axis=0)

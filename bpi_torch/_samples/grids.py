@@ -93,7 +93,7 @@ def is_warped_grid(values: np.ndarray, counts: np.ndarray) -> bool:
     common = _common(counts)
     gaps = np.diff(values[common])
     share = float((counts[common] > 1).mean()) / 6
-    small = np.count_nonzero(gaps[1:-1] < share * (gaps[:-2] + gaps[1:-1] + gaps[2:]))
+    small = int((gaps[1:-1] < share * (gaps[:-2] + gaps[1:-1] + gaps[2:])).sum())
     expected = (len(gaps) - 2) * (1 - (1 - share) ** 2)
     return bool(small < 0.4 * expected and surprise(small, expected) > 9)
 
@@ -114,7 +114,7 @@ def warped_steps(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np
     proper = 8 * counts >= np.minimum(peak[: len(counts)], peak[_STRAY_REACH + 1 :])
     below, above = (gaps[proper.cumsum() - 1] for gaps in neighbour_gaps(values[proper]))
     step = np.minimum(below, above)
-    tied = max(1, np.count_nonzero((counts > 1) | ~proper))
+    tied = max(1, int(((counts > 1) | ~proper).sum()))
     if 2 * tied < len(values):
         span = 2 * len(values) // tied  # enough values to hold a pair in adjacent cells
         step = np.minimum.reduceat(step, np.arange(0, len(step), span)).repeat(span)[: len(step)]

@@ -76,7 +76,7 @@ def _fading_lag(curves: np.ndarray) -> int:
     """The last lag before each autocorrelation curve is negligible for a while; the largest of those."""
     small = np.abs(curves) < _NEGLIGIBLE
     # An oscillating series passes through zero without having faded.
-    faded = np.lib.stride_tricks.sliding_window_view(small, _TESTED_LAGS, axis=1).all(-1)
+    faded = np.asarray(np.lib.stride_tricks.sliding_window_view(small, _TESTED_LAGS, axis=1).all(-1))
     return int(np.where(faded.any(1), faded.argmax(1), curves.shape[1]).max())
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._memory import row_chunks
-from .seeds import numpy_generator
+from .seeds import GOLDEN, derive_seed, scramble
 
 
 def ranks(points: Tensor, seed: int) -> Tensor:
@@ -41,21 +41,37 @@ def ranks(points: Tensor, seed: int) -> Tensor:
 def _order(lines: Tensor, seed: int, first: int) -> Tensor:
     """The indices that sort each of ``lines``, with equal values in random order."""
     if lines.device.type == "cpu":
-        lines = lines.contiguous()
-        order = torch.from_numpy(np.argsort(lines.numpy(), axis=1))
-        ordered = lines.gather(1, order)
+        order, unsettled = map(torch.from_numpy, _rough_order(lines.numpy()))
     else:
         ordered, order = lines.sort(dim=1)
-    tied = ordered[:, 1:] == ordered[:, :-1]
-    if not tied.any():
+        unsettled = ordered[:, 1:] == ordered[:, :-1]
+    if not unsettled.any():
         return order
 
-    follows = np.pad(tied.cpu().numpy(), ((0, 0), (1, 0))).ravel()
-    places = np.flatnonzero(follows | np.roll(follows, -1))
-    flat = order.cpu().numpy().ravel()
-    members = flat[places]
+    follows = np.pad(unsettled.cpu().numpy(), ((0, 0), (1, 0)))
+    line, place = np.nonzero(follows | np.roll(follows, -1, axis=1))
+    settled = order.cpu().numpy()
+    rows = settled[line, place]
     # Each row draws its own lot, so the outcome does not depend on how the sort arranged equal values.
-    rows = lines.shape[1]
-    lots = numpy_generator(seed, "ranks", first).permutation(flat.size)[places - places % rows + members]
-    flat[places] = members[np.argsort(np.cumsum(~follows[places]) * flat.size + lots)]
-    return torch.from_numpy(flat).view(lines.shape).to(lines.device)
+    cells = ((first + line) * lines.shape[1] + rows).astype(np.uint64)
+    lots = scramble(cells * GOLDEN + np.uint64(derive_seed(seed, "ranks")))
+    settled[line, place] = rows[np.lexsort([lots, lines.cpu().numpy()[line, rows], line])]
+    return torch.from_numpy(settled).to(lines.device)
+
+
+def _rough_order(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The order of each line by the leading bits of its values, and which neighbours agree in those bits.
+
+    The row number takes the place of the trailing bits: a plain sort is several times quicker than argsort.
+    """
+    keys = np.subtract(lines, lines[:, :1], dtype=np.float64, order="C")  # an offset would use up the bits
+    keys += 0.0  # -0.0 has other bits than 0.0
+    keys = keys.view(np.int64)
+    keys ^= (keys >> 63) & np.iinfo(np.int64).max
+    trailing = (1 << lines.shape[1].bit_length()) - 1
+    keys &= ~trailing
+    keys |= np.arange(lines.shape[1])
+    keys.sort()
+    order = keys & trailing
+    keys ^= order
+    return order, keys[:, 1:] == keys[:, :-1]

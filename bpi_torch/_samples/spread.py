@@ -42,7 +42,7 @@ def _spread(
     found: Survey, variable: Variable, start: int, moving: np.ndarray, cleaning: Cleaning, joint: bool
 ) -> Spread:
     batch, rows, width = variable.values.shape
-    columns = {int(index): found.columns[start + index] for index in np.flatnonzero(moving.any(0))}
+    columns = {index: found.columns[start + index] for index in np.flatnonzero(moving.any(0)).tolist()}
     in_cells, warped, gaps = (np.zeros_like(moving) for _ in range(3))
     steps, room = np.zeros(moving.shape), np.ones(moving.shape)
     keys = {}
@@ -147,7 +147,7 @@ def _notes(
     notes = []
     if in_cells.any():
         kinds = []
-        for index in np.flatnonzero(in_cells.any(0)):
+        for index in np.flatnonzero(in_cells.any(0)).tolist():
             grids = {found.columns[start + index].grids[line] for line in np.flatnonzero(in_cells[:, index])}
             words = {
                 f"step {grid.step:.4g}"

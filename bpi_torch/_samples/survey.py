@@ -14,7 +14,9 @@ from .repeats import count_repeats, judge, may_repeat
 from .variable import Variable, some_rows
 
 _MOST_ROWS = 2**17
+_LEAST_ROWS = 1024
 _MOST_VALUES = 2**20
+_MOST_BATCH_VALUES = 2**23
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,8 @@ def survey(variables: Sequence[Variable], cleaning: Cleaning, *, every_tie: bool
         return None
     tied, repeats = tied[problems], repeats[problems]
 
-    chosen = some_rows(rows, min(_MOST_ROWS, max(1024, _MOST_VALUES // len(steps))))
+    values = min(_MOST_VALUES, _MOST_BATCH_VALUES // len(problems))
+    chosen = some_rows(rows, min(_MOST_ROWS, max(_LEAST_ROWS, values // len(steps))))
     partial = not isinstance(chosen, slice)
     picked = (lines for block in blocks for lines in block[:, chosen][problems].transpose(2, 0, 1))
     columns = {

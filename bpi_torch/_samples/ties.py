@@ -79,7 +79,7 @@ def untie_joint(variables: Sequence[Variable], cleaning: Cleaning, *, may_drop: 
     warnings: tuple[BPIWarning, ...] = ()
     if found.copied.any() and may_drop and cleaning.ties != "spread":
         keep = np.ones(variables[0].values.shape[:2], dtype=bool)
-        for line in np.flatnonzero(found.copied):
+        for line in np.flatnonzero(found.copied).tolist():
             keep[found.problems[line]] = _originals(found, line, cleaning)
         alike = bool((keep == keep[0]).all())
         if alike or not _handful(found)[found.copied].all():
@@ -120,10 +120,10 @@ def _distinct_rows(found: Survey, faulty: np.ndarray, lumps: np.ndarray, cleanin
     """Which rows (B, T) remain when the faulty problems keep one of each repeated row."""
     values = found.variables[0].values
     keep = np.ones(values.shape[:2], dtype=bool)
-    for line in np.flatnonzero(faulty):
+    for line in np.flatnonzero(faulty).tolist():
         problem = found.problems[line]
         keep[problem] = first_rows([values], problem, cleaning.memory)
-        columns = np.flatnonzero(lumps[line])
+        columns = np.flatnonzero(lumps[line]).tolist()
         if not found.copied[line] and all(found.columns[column].explained[line] for column in columns):
             # Away from the atoms, rows are equal only through rounding.
             keep[problem] |= ~np.logical_or.reduce([_at_atoms(found, line, column) for column in columns])
@@ -189,13 +189,13 @@ def _atom_words(found: Survey, line: int, column: int) -> str:
 
 def _refusal(found: Survey, line: int, lumps: np.ndarray) -> InputError:
     repeats = found.repeats[line]
-    columns = np.flatnonzero(lumps[line])
+    columns = np.flatnonzero(lumps[line]).tolist()
     atoms = [column for column in columns if found.columns[column].atom[line].any()]
     if repeats and not atoms:
         return InputError(
             f"{found.variables[0].item(found.problems[line])} has {repeats} repeated rows among "
-            f"{found.rows}, which no rounding explains. Pass ties='drop' to keep one of each, ties='spread' to "
-            "spread them over the gaps to their neighbours, or the step of the rounding as resolution."
+            f"{found.rows}, which no rounding explains. Pass ties='drop' to keep one of each, ties='spread' "
+            "to spread them over the gaps to their neighbours, or the step of the rounding as resolution."
         )
     dropping = (
         f"ties='drop' to leave out the {repeats} repeated rows"
@@ -203,6 +203,6 @@ def _refusal(found: Survey, line: int, lumps: np.ndarray) -> InputError:
         else "leave out those rows (ties='drop' cannot, as they differ in other columns)"
     )
     return InputError(
-        f"{_atom_words(found, line, (atoms or list(columns))[0])}. Such an atom, as from censoring, has no "
+        f"{_atom_words(found, line, (atoms or columns)[0])}. Such an atom, as from censoring, has no "
         f"density. Pass ties='spread' to spread it over the gap to its neighbours, or {dropping}."
     )

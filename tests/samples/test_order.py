@@ -61,6 +61,11 @@ def test_ranks_match_scipy(shape):
         np.testing.assert_array_equal(ranks(torch.tensor(x), 0), rankdata(x, axis=1) - 1)
 
 
+def test_ranks_tell_the_last_bit():
+    x = np.concatenate([[-1e9, 1e-300, -1e-300], 1 + np.random.default_rng(0).permutation(1000) * 2.0**-52])
+    np.testing.assert_array_equal(ranks(torch.tensor(x)[None, :, None], 0).flatten(), rankdata(x) - 1)
+
+
 def test_ties_are_broken_independently():
     column = normal(2000).round()
     x = torch.tensor(column)[None, :, None].expand(1, -1, 2)
