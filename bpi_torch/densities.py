@@ -20,6 +20,8 @@ from ._samples.seeds import numpy_generator
 
 __all__ = ["BetaUniformMixture", "Density", "Exponential", "Normal", "StudentT", "UniformBall", "UniformCube"]
 
+_TABLE_STEP = 5e-4
+
 
 @dataclass(frozen=True)
 class Density(ABC):
@@ -108,14 +110,17 @@ class BetaUniformMixture(Density):
         # The integrand depends only on the sum of the coordinates' log Beta densities, so the coordinates
         # are integrated out one at a time from a table over that sum. The cost is linear in dim.
         nodes, weights = np.polynomial.legendre.leggauss(160)
-        steps = self._log_beta(torch.from_numpy((nodes + 1) / 2)).numpy()
-        reach = self.dim * steps.max()
-        sums = np.arange(math.log(self.uniform) - 20 - reach, reach + 1e-3, 5e-4)
-        table = of_density((1 - self.uniform) * np.exp(sums) + self.uniform)
+        steps = self._log_beta(torch.from_numpy((nodes + 1) / 2)).numpy() / _TABLE_STEP
+        top = math.ceil(self.dim * steps.max()) + self.dim
+        size = 2 * top + math.ceil((20 - math.log(self.uniform)) / _TABLE_STEP)
+        table = of_density((1 - self.uniform) * np.exp((top - np.arange(size)) * _TABLE_STEP) + self.uniform)
+        places = top + np.minimum(-steps, size)
         for _ in range(self.dim):
-            shifted = (np.interp(sums + step, sums, table) for step in steps)
-            table = sum(weight / 2 * part for weight, part in zip(weights, shifted, strict=True))
-        return float(np.interp(0.0, sums, table))
+            padded = np.pad(table, (top, size + 2), mode="edge")
+            table = np.zeros(size)
+            for weight, start, part in zip(weights / 2, places.astype(int), places % 1, strict=True):
+                table += weight * ((1 - part) * padded[start:][:size] + part * padded[start + 1 :][:size])
+        return float(table[top])
 
 
 @dataclass(frozen=True)
