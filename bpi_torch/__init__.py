@@ -10,25 +10,65 @@ from ._errors import BPIWarning, DataWarning, DependenceWarning, InputError, Rel
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from ._density.boundary import LipschitzRule
+    from ._estimate import Estimate
+    from ._measures.entropy import entropy, functional, renyi_entropy, tsallis_entropy
+    from ._methods.bipartite import BPI
+    from ._methods.functionals import Renyi, Shannon, Tsallis
+    from ._methods.leave_one_out import Baryshnikov, LeaveOneOut
+    from ._options import Options
     from ._search.api import choose_backend, knn, range_count
+    from ._sweep import Sweep, grid, sweep
 
 # Names load on first use, so that `bpi --help` answers without importing torch.
 _HOMES = {
+    "BPI": "_methods.bipartite",
+    "Baryshnikov": "_methods.leave_one_out",
+    "Estimate": "_estimate",
+    "LeaveOneOut": "_methods.leave_one_out",
+    "LipschitzRule": "_density.boundary",
+    "Options": "_options",
+    "Renyi": "_methods.functionals",
+    "Shannon": "_methods.functionals",
+    "Sweep": "_sweep",
+    "Tsallis": "_methods.functionals",
     "choose_backend": "_search.api",
+    "entropy": "_measures.entropy",
+    "functional": "_measures.entropy",
+    "grid": "_sweep",
     "knn": "_search.api",
     "range_count": "_search.api",
+    "renyi_entropy": "_measures.entropy",
+    "sweep": "_sweep",
+    "tsallis_entropy": "_measures.entropy",
 }
 _MODULES = ("cluster", "densities", "nn", "plot", "theory")
 
 __all__ = [
+    "BPI",
     "BPIWarning",
+    "Baryshnikov",
     "DataWarning",
     "DependenceWarning",
+    "Estimate",
     "InputError",
+    "LeaveOneOut",
+    "LipschitzRule",
+    "Options",
     "ReliabilityWarning",
+    "Renyi",
+    "Shannon",
+    "Sweep",
+    "Tsallis",
     "choose_backend",
+    "entropy",
+    "functional",
+    "grid",
     "knn",
     "range_count",
+    "renyi_entropy",
+    "sweep",
+    "tsallis_entropy",
 ]
 
 

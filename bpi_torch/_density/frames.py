@@ -1,0 +1,87 @@
+"""Frames: coordinates in which to search, and the volume that a ball there has in the data's own units."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from .._samples.convert import as_tensor
+from .._search.protocol import Norm
+from .volumes import log_ball_volume, log_clipped_cube_volume
+
+
+class Frame(ABC):
+    """``points`` ``(B, T, d)`` to search under ``norm``."""
+
+    points: Tensor
+    norm: Norm = "euclidean"
+
+    @abstractmethod
+    def log_volume(self, radius: Tensor, rows: Tensor) -> Tensor:
+        """float64 log volumes of balls ``(..., R)`` about the points ``rows`` ``(...)`` of the flat batch."""
+
+    def at(self, rows: Tensor) -> Tensor:
+        """The points ``rows`` of the flattened batch."""
+        return self.points.flatten(0, 1)[rows]
+
+    def flat_rows(self, rows: Tensor) -> Tensor:
+        """``(B, n)`` places in the flattened batch of the same ``rows`` ``(n,)`` of every problem."""
+        batch, size, _ = self.points.shape
+        return torch.arange(0, batch * size, size, device=rows.device).unsqueeze(1) + rows
+
+
+class Plain(Frame):
+    """The data as they are."""
+
+    def __init__(self, points: Tensor) -> None:
+        self.points = points
+
+    def log_volume(self, radius: Tensor, rows: Tensor) -> Tensor:
+        return log_ball_volume(radius.double(), self.points.shape[-1])
+
+
+class Boxed(Frame):
+    """A known box as the unit cube. Balls of the max norm are used, whose part inside it is exact."""
+
+    norm: Norm = "max"
+
+    def __init__(self, points: Tensor, support: Any, slack: Tensor | None) -> None:
+        """``slack`` ``(B, d)`` is the width of the cells in which rounded values were spread, if any."""
+        low, high = _corners(support, points)
+        unit = (points.double() - low) / (high - low)
+        margin = 1e-6 + (0 if slack is None else slack.to(low.device).unsqueeze(1) / (high - low))
+        outside = ((unit < -margin) | (unit > 1 + margin)).any(-1)
+        if bool(outside.any()):
+            raise InputError(
+                f"{int(outside.sum())} rows lie outside support={support!r}, the first at row "
+                f"{int(outside.nonzero()[0, 1])}. Widen the box, or leave support out."
+            )
+        self.points = torch.where(unit > 1, 2 - unit, unit.abs())  # what was spread over a face folds back
+        self._log_size = (high - low).log().sum()
+
+    def log_volume(self, radius: Tensor, rows: Tensor) -> Tensor:
+        return log_clipped_cube_volume(radius, self.at(rows)) + self._log_size
+
+
+def _corners(support: Any, points: Tensor) -> tuple[Tensor, Tensor]:
+    d = points.shape[-1]
+    try:
+        low, high = (
+            as_tensor([end] if isinstance(end, int | float) else end, "support")[0]
+            .to(points.device, torch.float64)
+            .expand(d)
+            for end in support
+        )
+        usable = bool(((high - low).isfinite() & (low < high)).all())
+    except (TypeError, ValueError, RuntimeError):
+        usable = False
+    if not usable:
+        raise InputError(
+            f"support={support!r} is not a box. Pass (low, high), each one finite number or {d} of them, "
+            "with low below high."
+        )
+    return low, high

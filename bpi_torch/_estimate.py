@@ -1,0 +1,156 @@
+"""The result of every measure."""
+
+from __future__ import annotations
+
+import html
+import inspect
+import math
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._errors import BPIWarning, InputError, check_choice, check_number
+
+FORMAT_VERSION = 1
+_SHOWN_PROBLEMS = 6
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Uncertain:
+    """Values with their two kinds of error.
+
+    Attributes:
+        value: The estimate, as a float64 tensor on the data's device.
+        stderr: Its standard deviation from one sample to the next.
+        bias_error: The probable size of the bias that remains. It is 0 for methods that make no allowance
+            for bias, whose intervals are centred on the estimator's mean rather than on the truth.
+        unit: ``"nats"``, ``"bits"``, or empty.
+        backend: The search back ends that ran.
+        sample_size: The number of rows used.
+        columns: The names of the input's columns, if it had any.
+        notes: What was done to the data.
+        warnings: Doubts about the result. They were also emitted.
+    """
+
+    value: Tensor
+    stderr: Tensor
+    bias_error: Tensor
+    unit: str = ""
+    backend: str = ""
+    sample_size: int = 0
+    columns: tuple[str, ...] | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[BPIWarning, ...] = ()
+
+    @property
+    def error(self) -> Tensor:
+        """Both errors in one, ``hypot(stderr, bias_error)``: the scale of intervals and p-values."""
+        return torch.hypot(self.stderr, self.bias_error)
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The two ends of a normal confidence interval, ``value -/+ z * error``."""
+        half = -NormalDist().inv_cdf((1 - check_number("level", level, 0, 1)) / 2) * self.error
+        return self.value - half, self.value + half
+
+    def pvalue(self, null: float | Tensor = 0.0, *, alternative: str = "two-sided") -> Tensor:
+        """The p-value of "the true value is ``null``" against ``"two-sided"``, ``"less"`` or ``"greater"``."""
+        check_choice("alternative", alternative, ("two-sided", "less", "greater"))
+        gap = self.value.detach() - null
+        z = torch.where(gap == 0, 0.0, gap / self.error) / math.sqrt(2)
+        if alternative == "two-sided":
+            return torch.erfc(z.abs())
+        return torch.erfc(z if alternative == "greater" else -z) / 2
+
+    def _remarks(self) -> list[str]:
+        return [f"  note: {text}" for text in self.notes] + [f"  warning: {text}" for text in self.warnings]
+
+    def _repr_html_(self) -> str:
+        return f"<pre style='white-space: pre-wrap'>{html.escape(repr(self))}</pre>"
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Estimate(Uncertain):
+    """An estimate with its uncertainty, and what ran. Tensors have the input's batch shape.
+
+    Beside ``value``, ``stderr``, ``bias_error``, ``unit``, ``backend``, ``sample_size``, ``columns``,
+    ``notes`` and ``warnings``:
+
+    Attributes:
+        measure: What was estimated.
+        method: The method, with the parameters that were chosen from the data filled in.
+        terms: ``(*batch, N)``: each evaluated row's share, with ``value`` as their mean. None where the
+            method has none, or the sample is too large to keep them.
+        rows: ``(N,)``: the input's row number of each term. None if the terms are all rows in order.
+        boundary: ``(*batch, N)`` bool: which terms belong to boundary points. None without a boundary step.
+        diagnostics: Figures particular to the method.
+    """
+
+    measure: str
+    method: Any
+    terms: Tensor | None = None
+    rows: Tensor | None = None
+    boundary: Tensor | None = None
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+
+    def __float__(self) -> float:
+        if self.value.numel() != 1:
+            raise InputError(f"This estimate has shape {tuple(self.value.shape)}. Use its .value tensor.")
+        return float(self.value.detach())
+
+    def __format__(self, spec: str) -> str:
+        return format(float(self), spec) if spec else str(self)
+
+    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+        """The result in plain types, ready for JSON. Per-point arrays and diagnostics are left out."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "measure": self.measure,
+            "value": self.value.tolist(),
+            "stderr": self.stderr.tolist(),
+            "bias_error": self.bias_error.tolist(),
+            "interval": torch.stack(self.interval(level), -1).tolist(),
+            "level": level,
+            "unit": self.unit,
+            "method": repr(self.method),
+            "backend": self.backend,
+            "sample_size": self.sample_size,
+            "notes": list(self.notes),
+            "warnings": [str(doubt) for doubt in self.warnings],
+        }
+
+    def __repr__(self) -> str:
+        parts = (self.value, *self.interval(), self.stderr, self.bias_error)
+        table = torch.stack(parts, -1).reshape(-1, len(parts))[:_SHOWN_PROBLEMS].tolist()
+        lines = [self._line(*row) for row in table]
+        if self.value.ndim == 0:
+            lines = [f"{self.measure}: {lines[0]}"]
+        else:
+            lines = [f"{self.measure}, shape {tuple(self.value.shape)}:", *(f"  {line}" for line in lines)]
+            lines += ["  ..."] * (self.value.numel() > _SHOWN_PROBLEMS)
+        search = f", {self.backend} search" if self.backend else ""
+        return "\n".join([*lines, f"  {self.method!r}, {self.sample_size:,} rows{search}", *self._remarks()])
+
+    def _line(self, value: float, low: float, high: float, stderr: float, bias: float) -> str:
+        width = high - low
+        digits = 2 - math.floor(math.log10(width)) if 0 < width < math.inf else 4
+        spec = f".{max(digits, 0)}f" if -6 < digits < 9 else ".6g"
+        errors = f"stderr {stderr:.2g}" + (f", bias error {bias:.2g}" if bias else "")
+        return (
+            f"{value:{spec}} {self.unit}".rstrip()
+            + f", 95% interval [{low:{spec}}, {high:{spec}}] ({errors})"
+        )
+
+
+def emit(doubts: Iterable[BPIWarning]) -> None:
+    """Issue warnings at the first line on the stack that is outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=level)

@@ -1,0 +1,105 @@
+"""Entropies, and any functional of a density."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from .._density.frames import Boxed
+from .._errors import InputError
+from .._estimate import Estimate
+from .._methods.functionals import Functional, Renyi, Shannon, Tsallis, as_functional
+from .._methods.leave_one_out import LeaveOneOut as Ensemble
+from .._methods.outcome import Job, Method, Outcome
+from .._options import Options, Run
+from .._samples.sample import Sample, prepare
+from .report import home_of, report, unit_scale
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+def entropy(
+    x: Any, *, method: Method | None = None, support: Any = None, **options: Unpack[Options]
+) -> Estimate:
+    """The differential entropy ``-E[log f(X)]`` of the density ``f`` from which the rows of ``x`` were drawn.
+
+    Args:
+        x: ``(T,)``, ``(T, d)`` or ``(*batch, T, d)``: a tensor, an array, a list or a data frame.
+        method: :class:`Ensemble` by default; or :class:`BPI`, :class:`LeaveOneOut`, :class:`Baryshnikov`,
+            :class:`UniformKernel`.
+        support: ``(low, high)``, if the density is known to fill exactly this box. Only the part of each
+            ball that lies inside it is then counted, which removes the bias of the edges.
+        options: See :class:`Options`.
+
+    Returns:
+        An :class:`Estimate` of the batch shape, in nats. Its value has a gradient if ``x`` needs one.
+    """
+    return _estimate(x, Shannon(), method, support, options)
+
+
+def renyi_entropy(
+    x: Any, alpha: float, *, method: Method | None = None, support: Any = None, **options: Unpack[Options]
+) -> Estimate:
+    """The Renyi entropy ``log E[f^(alpha - 1)] / (1 - alpha)`` in nats. See :func:`entropy` for the rest."""
+    return _estimate(x, Renyi(alpha), method, support, options)
+
+
+def tsallis_entropy(
+    x: Any, alpha: float, *, method: Method | None = None, support: Any = None, **options: Unpack[Options]
+) -> Estimate:
+    """The Tsallis entropy ``(E[f^(alpha - 1)] - 1) / (1 - alpha)``. See :func:`entropy` for the rest."""
+    return _estimate(x, Tsallis(alpha), method, support, options)
+
+
+def functional(
+    x: Any,
+    g: Callable[[Tensor, Tensor], Tensor] | Functional,
+    *,
+    method: Method | None = None,
+    support: Any = None,
+    **options: Unpack[Options],
+) -> Estimate:
+    """``E[g(f(X), X)]``. See :func:`entropy` for the other arguments.
+
+    ``g`` takes float64 densities ``(n,)`` and their points ``(n, d)``, and returns ``(n,)``. It must treat
+    each point by itself, in torch operations, since its derivatives in ``f`` come from autograd.
+    """
+    return _estimate(x, g, method, support, options)
+
+
+def _estimate(x: Any, wanted: Any, method: Method | None, support: Any, options: Options) -> Estimate:
+    chosen = as_functional(wanted)
+    sample, job = make_job(x, [chosen], support, Run.from_options(options), keep_terms=True)
+    [(_, [outcome])] = evaluate([Ensemble() if method is None else method], job)
+    return report(chosen.name, outcome, sample, job.run, in_nats=chosen.in_nats, home=home_of(x))
+
+
+def make_job(
+    x: Any, functionals: Sequence[Functional], support: Any, run: Run, *, keep_terms: bool
+) -> tuple[Sample, Job]:
+    """Check and clean the data."""
+    for each in functionals:
+        unit_scale(run, each.name, each.in_nats)
+    sample = prepare(x, run.cleaning)
+    run.absorb(sample)
+    run.examine_order(sample.points)
+    box = None if support is None else Boxed(sample.points, support, sample.resolution)
+    return sample, Job(sample.points, functionals, run, box, keep_terms)
+
+
+def evaluate(methods: Sequence[Method], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
+    """Yield each method's place and outcomes. Methods of one class go together, to share searches."""
+    places: dict[type[Method], list[int]] = {}
+    for place, method in enumerate(methods):
+        if not isinstance(method, Method):
+            raise InputError(
+                f"method={method!r} does not estimate density functionals. "
+                "Pass an object such as bpi.BPI(k=8) or bpi.LeaveOneOut(k=4), or None for the default."
+            )
+        places.setdefault(type(method), []).append(place)
+    for kind, same in places.items():
+        for at, outcomes in kind.evaluate([methods[place] for place in same], job):
+            yield same[at], outcomes

@@ -1,0 +1,160 @@
+"""The paper's bipartite plug-in estimator: its parameters, and its value and variance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._density.boundary import LipschitzRule
+from .._errors import InputError, check_choice, check_integer, check_number
+from .functionals import Functional
+from .outcome import Job, Method, Outcome
+from .plug_in import PlugIn
+from .splits import Balls, Request, Split, split_balls
+from .variance import row_variance
+
+
+@dataclass(frozen=True, kw_only=True)
+class BPI(Method):
+    """The bipartite plug-in estimator of Sricharan, Raich and Hero.
+
+    ``n`` points are evaluated against ``m`` others: ``mean g(f, x)`` with ``f = (k - 1) / (m V)``, and ``V``
+    the volume of the ball that reaches the k-th of them. The variance is ``c4 / n + c5 / m``. The interval is
+    centred on the estimator's mean, which edges and curvature move away from the truth.
+
+    Attributes:
+        k: By default the rate-matched ``m ** (2 / (2 + d))``.
+        m: Reference points. By default all that ``n`` leaves, or half the rows.
+        n: Evaluation points. By default all that ``m`` leaves.
+        boundary: Whether boundary points take their density from the nearest interior point. True chooses
+            the threshold q of Algorithm 1 from the data; a number is q; a :class:`LipschitzRule` is the
+            paper's formula. A known ``support`` makes the step unnecessary, and it is skipped.
+        bias_correction: Whether to remove the bias of finite k, by the exact factors of the Beta law.
+        shuffle: Whether one seeded permutation comes first. The first ``n`` rows are then evaluated against
+            the last ``m``.
+        cross_fit: Whether to average over the ``T // n`` splits whose evaluation sets do not overlap.
+        repeats: The number of permutations to average over.
+    """
+
+    k: int | None = None
+    m: int | None = None
+    n: int | None = None
+    boundary: bool | float | LipschitzRule = True
+    bias_correction: bool = True
+    shuffle: bool = True
+    cross_fit: bool = False
+    repeats: int = 1
+
+    def __post_init__(self) -> None:
+        for name, least in (("k", 1), ("m", 1), ("n", 2), ("repeats", 1)):
+            if getattr(self, name) is not None or name == "repeats":
+                object.__setattr__(self, name, check_integer(name, getattr(self, name), least))
+        for name in ("bias_correction", "shuffle", "cross_fit"):
+            check_choice(name, getattr(self, name), (True, False))
+        if not isinstance(self.boundary, bool | LipschitzRule):
+            q = 0.0 if self.boundary == 0 else check_number("boundary", self.boundary, 0)
+            object.__setattr__(self, "boundary", q)
+        if self.repeats > 1 and not self.shuffle:
+            raise InputError(f"repeats={self.repeats} would repeat one split. Pass shuffle=True as well.")
+
+    def __repr__(self) -> str:
+        changed = (
+            f"{name}={value!r}"
+            for name, value in vars(self).items()
+            if repr(value) != repr(getattr(BPI, name))
+        )
+        return f"BPI({', '.join(changed)})"
+
+    def _settled(self, size: int, d: int, least_k: int = 1) -> BPI:
+        """This method with ``k``, ``m`` and ``n`` filled in for ``size`` rows, if it fits them."""
+        m = self.m or size - (self.n or size // 2)
+        n = self.n or size - m
+        if m < 1 or n < 2 or m + n > size:
+            raise InputError(
+                f"{self!r} needs {max(m, 1) + max(n, 2)} rows, and there are {size}. Lower m or n, or add rows."
+            )
+        k = self.k or max(3, least_k + 1, round(m ** (2 / (2 + d))))
+        if k > m:
+            raise InputError(f"k={k} is more than the m={m} reference points. Lower k or add rows.")
+        return replace(self, k=k, m=m, n=n)
+
+    def _requests(self, size: int) -> list[Request]:
+        """The balls that a settled method needs, one set for each of its splits."""
+        assert self.k and self.m and self.n
+        offsets = range(0, size - self.n + 1, self.n) if self.cross_fit else [0]
+        orders = range(self.repeats) if self.shuffle else [None]
+        splits = [Split(order, offset) for order in orders for offset in offsets]
+        return [Request(split, self.k, self.m, self.n, self.boundary) for split in splits]
+
+    @classmethod
+    def evaluate(cls, methods: Sequence[BPI], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
+        _, size, d = job.points.shape
+        least_k = max(functional.least_k for functional in job.functionals)
+        settled = [method._settled(size, d, least_k) for method in methods]
+        if job.box:
+            settled = [replace(method, boundary=False) for method in settled]
+        wanted: list[tuple[int, Request]] = []
+        for place, method in enumerate(settled):
+            if job.run.window and method.shuffle:
+                raise InputError("A shuffled split cannot honour window=. Pass BPI(shuffle=False).")
+            requests = method._requests(size)
+            for functional in job.functionals:
+                functional.check_k(requests[0].k, method.bias_correction)
+            wanted += [(place, request) for request in requests]
+
+        parts: dict[int, list[list[Outcome]]] = {}
+        for at, balls in split_balls([request for _, request in wanted], job.frame, job.run):
+            place, request = wanted[at]
+            method = settled[place]
+            done = parts.setdefault(place, [])
+            done.append([method._on_split(request, balls, each, job) for each in job.functionals])
+            if len(done) == len(method._requests(size)):
+                yield (
+                    place,
+                    [_pooled(method, outcomes, size) for outcomes in zip(*parts.pop(place), strict=True)],
+                )
+
+    def _on_split(self, request: Request, balls: Balls, functional: Functional, job: Job) -> Outcome:
+        k, m, n = request.k, request.m, request.n
+        log_f = functional.log_f(balls.log_volume, k, m, self.bias_correction)
+        x = job.points[:, balls.rows] if functional.needs_x else None
+        plug = PlugIn(functional, log_f, x, k if self.bias_correction else None, m)
+        slope = plug.slopes[0]
+        c4, c5 = row_variance(plug.terms, job.run.window), row_variance(slope, job.run.window)
+        diagnostics = {"c4": c4, "c5": c5, **balls.diagnostics}
+        if self.cross_fit or self.repeats > 1:
+            diagnostics["influence"] = row_variance(plug.terms + slope, job.run.window)
+        kept = {"terms": plug.terms, "rows": balls.rows, "boundary": balls.boundary} if job.keep_terms else {}
+        return Outcome(self, plug.value, c4 / n + c5 / m, diagnostics=diagnostics, **kept)  # type: ignore[arg-type]
+
+
+def _pooled(method: BPI, parts: Sequence[Outcome], size: int) -> Outcome:
+    """The mean over splits. It cannot beat the variance of using every row in both roles."""
+    if len(parts) == 1:
+        return parts[0]
+
+    def mean(values: Sequence[Tensor]) -> Tensor:
+        return torch.stack(list(values)).mean(0)
+
+    def joined(name: str) -> Tensor | None:
+        values = [getattr(part, name) for part in parts]
+        return None if values[0] is None else torch.cat(values, -1)
+
+    diagnostics = {
+        name: mean([part.diagnostics[name] for part in parts]) if isinstance(value, Tensor) else value
+        for name, value in parts[0].diagnostics.items()
+    }
+    single, floor = mean([part.variance for part in parts]), diagnostics.pop("influence") / size
+    folds = len(parts) // method.repeats
+    if folds > 1:
+        assert method.n
+        single = torch.maximum(floor * size / (folds * method.n), single / folds)
+    floor = torch.minimum(floor, single)
+    variance = floor + (single - floor) / method.repeats
+    value = mean([part.value for part in parts])
+    return Outcome(
+        method, value, variance, None, joined("terms"), joined("rows"), joined("boundary"), diagnostics
+    )

@@ -1,0 +1,210 @@
+"""Density functionals ``link(E[g(f(X), X)])``, and their per-point terms from ball volumes.
+
+Powers of a density overflow in high dimension, so those terms are taken relative to ``exp(level)``, a
+density that :meth:`Functional.level` picks and :meth:`Functional.link` takes out again.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._density.volumes import log_density, log_typical_mass, trigamma
+from .._errors import InputError, check_number
+
+
+class Functional(ABC):
+    """What to estimate. ``x`` is ``(..., d)``; the other tensors broadcast to ``(...)``."""
+
+    in_nats: ClassVar[bool] = True
+    needs_x: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+    @property
+    def power(self) -> float:
+        """The power of the volume in which the terms are linear; 0 stands for its logarithm."""
+        return 0.0
+
+    @property
+    def least_k(self) -> int:
+        """The least k at which corrected terms have a mean."""
+        return max(1, math.floor(-self.power) + 1)
+
+    @abstractmethod
+    def g(self, log_f: Tensor, x: Tensor | None, level: Tensor) -> Tensor:
+        """The integrand at a log density."""
+
+    @abstractmethod
+    def slopes(self, log_f: Tensor, x: Tensor | None, level: Tensor) -> tuple[Tensor, Tensor]:
+        """The first two derivatives of :meth:`g` in ``log f``. The first is ``f g'``."""
+
+    def log_f(self, log_volume: Tensor, k: int, m: int, corrected: bool = True) -> Tensor:
+        """The log density from the ball that reaches the k-th of ``m`` points."""
+        if corrected:
+            return log_typical_mass(k, m, self.power) - log_volume
+        return log_density(log_volume, k, m)
+
+    def terms(self, log_f: Tensor, x: Tensor | None, level: Tensor, k: int | None, m: int) -> Tensor:
+        """:meth:`g` without the bias from the noise of ``log_f``. ``k=None`` asks for no correction."""
+        return self.g(log_f, x, level)
+
+    def level(self, log_f: Tensor) -> Tensor:
+        """``(B, 1)`` log densities, for ``log_f`` ``(B, N)``, relative to which no term overflows."""
+        return log_f.new_zeros(len(log_f), 1)
+
+    def link(self, mean: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+        """The value for a mean of terms, and its derivative in that mean."""
+        return mean, torch.ones_like(mean)
+
+    def check_k(self, k: int, corrected: bool = True) -> None:
+        least = max(self.least_k, 1 if corrected else 2)
+        if k < least:
+            why = "" if corrected else " without the bias correction"
+            raise InputError(f"k={k} is too small for the {self.name}{why}. Pass k of at least {least}.")
+
+
+@dataclass(frozen=True)
+class Shannon(Functional):
+    """The entropy ``-E[log f]``."""
+
+    name = "Shannon entropy"
+
+    def g(self, log_f: Tensor, x: Tensor | None, level: Tensor) -> Tensor:
+        return -log_f
+
+    def slopes(self, log_f: Tensor, x: Tensor | None, level: Tensor) -> tuple[Tensor, Tensor]:
+        return log_f.new_full((1, 1), -1.0), log_f.new_zeros(1, 1)
+
+
+@dataclass(frozen=True)
+class _Power(Functional):
+    """A function of ``E[f^(alpha - 1)]``."""
+
+    alpha: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "alpha", check_number("alpha", self.alpha, 0))
+
+    @property
+    def name(self) -> str:
+        return f"{type(self).__name__} entropy of order {self.alpha:g}"
+
+    @property
+    def power(self) -> float:
+        return 1 - self.alpha
+
+    def g(self, log_f: Tensor, x: Tensor | None, level: Tensor) -> Tensor:
+        return torch.exp(self.power * (level - log_f))
+
+    def slopes(self, log_f: Tensor, x: Tensor | None, level: Tensor) -> tuple[Tensor, Tensor]:
+        first = -self.power * self.g(log_f, x, level)
+        return first, -self.power * first
+
+    def level(self, log_f: Tensor) -> Tensor:
+        return (torch.amin if self.power > 0 else torch.amax)(log_f.detach(), -1, keepdim=True)
+
+
+@dataclass(frozen=True)
+class Renyi(_Power):
+    """The entropy ``log E[f^(alpha - 1)] / (1 - alpha)``, for ``alpha > 0``. At 1 it is Shannon's."""
+
+    def link(self, mean: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+        return mean.log() / self.power - level, 1 / (self.power * mean)
+
+
+@dataclass(frozen=True)
+class Tsallis(_Power):
+    """The entropy ``(E[f^(alpha - 1)] - 1) / (1 - alpha)``, for ``alpha > 0``. At 1 it is Shannon's."""
+
+    in_nats: ClassVar[bool] = False
+
+    def link(self, mean: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+        log_scale = -self.power * level
+        return torch.expm1(mean.log() + log_scale) / self.power, (log_scale.exp() / self.power).expand_as(
+            mean
+        )
+
+
+@dataclass(frozen=True)
+class Expectation(Functional):
+    """``E[function(f(X), X)]``."""
+
+    function: Callable[[Tensor, Tensor], Tensor]
+
+    in_nats: ClassVar[bool] = False
+    needs_x: ClassVar[bool] = True
+    least_k = 2
+
+    @property
+    def name(self) -> str:
+        return f"functional {getattr(self.function, '__name__', type(self.function).__name__)}"
+
+    def g(self, log_f: Tensor, x: Tensor | None, level: Tensor) -> Tensor:
+        assert x is not None
+        f = log_f.exp().flatten()
+        values = self.function(f, x.double().reshape(len(f), -1))
+        if not isinstance(values, Tensor) or values.shape not in (f.shape, (len(f), 1), ()):
+            got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
+            raise InputError(
+                f"g returned {got} for f of shape ({len(f)},) and x of shape ({len(f)}, {x.shape[-1]}). "
+                "Return a tensor with one number for each point."
+            )
+        return values.double().flatten().expand(len(f)).reshape(log_f.shape)
+
+    def slopes(self, log_f: Tensor, x: Tensor | None, level: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.inference_mode(False), torch.enable_grad():
+            at = log_f.detach().clone().requires_grad_()
+            first = _derivative(self.g(at, None if x is None else x.detach().clone(), level), at)
+            return first.detach(), _derivative(first, at).detach()
+
+    def terms(self, log_f: Tensor, x: Tensor | None, level: Tensor, k: int | None, m: int) -> Tensor:
+        if k is None:
+            return self.g(log_f, x, level)
+        parts = (weight * self.g(log_f + shift, x, level) for shift, weight in _stencil(k, m))
+        return sum(parts, log_f.new_zeros(()))
+
+
+def _derivative(values: Tensor, at: Tensor) -> Tensor:
+    found = None
+    if values.requires_grad:
+        found = torch.autograd.grad(values.sum(), at, create_graph=True, allow_unused=True)[0]
+    return torch.zeros_like(at) if found is None else found
+
+
+@functools.lru_cache(maxsize=1024)
+def _stencil(k: int, m: int) -> list[tuple[float, float]]:
+    """Shifts of ``log f`` and weights whose sum over any smooth g undoes the noise of the Beta law.
+
+    The sum is exactly unbiased for g = 1, log f, f^(-1/2), f^(1/2) and f.
+    """
+    shifts = math.sqrt(trigamma(k)) * np.arange(-2.0, 3.0)
+    powers = (-0.5, 0.5, 1.0)
+    inflation = [s * (log_typical_mass(k, m) - log_typical_mass(k, m, -s)) for s in powers]
+    system = np.array([np.ones(5), shifts, *(np.expm1(s * shifts) for s in powers)])
+    weights = np.linalg.solve(system, [1.0, 0.0, *np.expm1(np.negative(inflation))])
+    return list(zip(shifts.tolist(), weights.tolist(), strict=True))
+
+
+def as_functional(value: Any) -> Functional:
+    """The functional meant by an argument: one of the classes here, or a function ``g(f, x)``."""
+    if isinstance(value, _Power) and abs(value.power) < 1e-8:
+        return Shannon()
+    if isinstance(value, Functional):
+        return value
+    if not callable(value) or isinstance(value, type):
+        raise InputError(
+            f"{value!r} is not a functional. Pass bpi.Shannon(), bpi.Renyi(alpha), bpi.Tsallis(alpha) or a "
+            "function g(f, x) of tensors."
+        )
+    return Expectation(value)
