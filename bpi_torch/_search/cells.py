@@ -13,6 +13,7 @@ from .protocol import Norm
 
 _SAMPLE_PER_CELL = 1024
 _SCAN_ROWS = 2**24
+_GRID_BINS = 2**22
 _MOST_LEVELS = 14  # labels are int16
 
 
@@ -96,11 +97,48 @@ class Cells:
         meets = (self.low <= (points + reach).amax(0)) & (self.high >= (points - reach).amin(0))
         return meets.all(-1).nonzero().flatten().tolist()
 
+    def reached(self, cell: int, points: Tensor, centres: Tensor, radius: Tensor) -> Tensor:
+        """Places in ``points``, which lie in ``cell``, that include all in the balls around ``centres``.
+
+        The balls' boxes are painted on a grid over up to three axes, those with walls first.
+        """
+        walls = self.low[cell].isfinite().int() + self.high[cell].isfinite().int()
+        axes = walls.topk(min(3, len(walls))).indices.tolist()
+        side = max(1, int(min(len(points) / 4, _GRID_BINS) ** (1 / len(axes))))
+        reach = radius / _rounded_down(points)
+        bins = torch.zeros(len(points), dtype=torch.int32, device=points.device)
+        corners = [(torch.zeros_like(reach, dtype=torch.int32), 1)]
+        for axis in axes:
+            sample = points[:: -(-len(points) // _SAMPLE_PER_CELL), axis].sort().values
+            span = sample[len(sample) // 256], sample[-1 - len(sample) // 256]
+            bins.mul_(side + 1).add_(_bin(points[:, axis], *span, side))
+            first, last = (_bin(centres[:, axis] + sign * reach, *span, side) for sign in (-1, 1))
+            ends = (first, 1), (last + 1, -1)
+            corners = [(at * (side + 1) + end, sign * flip) for at, sign in corners for end, flip in ends]
+        # Signs at the corners of a box, summed along each axis in turn, give 1 inside it and 0 outside.
+        grid = bins.new_zeros((side + 1,) * len(axes))
+        for at, sign in corners:
+            grid.view(-1).index_add_(0, at, torch.full_like(at, sign))
+        for axis in range(len(axes)):
+            grid.cumsum_(axis)
+        return where((grid > 0).view(-1).index_select(0, bins))
+
+
+def where(mask: Tensor) -> Tensor:
+    """The places at which a vector is true. NumPy finds them several times faster on the CPU."""
+    return torch.from_numpy(mask.numpy().nonzero()[0]) if mask.is_cpu else mask.nonzero().flatten()
+
 
 def members(labels: Tensor, cell: int) -> Tensor:
     """The rows labelled ``cell``, ascending."""
     starts = range(0, len(labels), _SCAN_ROWS)
-    return torch.cat([(labels[at : at + _SCAN_ROWS] == cell).nonzero().flatten().add_(at) for at in starts])
+    return torch.cat([where(labels[at : at + _SCAN_ROWS] == cell).add_(at) for at in starts])
+
+
+def _bin(values: Tensor, low: Tensor, high: Tensor, side: int) -> Tensor:
+    """Bins in ``[0, side)``. However they round, a larger value never gets a lower bin."""
+    width = ((high - low) / side).clamp_min(torch.finfo(values.dtype).tiny)
+    return (values - low).div_(width).clamp_(0, side - 1).int()
 
 
 def _rounded_down(points: Tensor) -> float:

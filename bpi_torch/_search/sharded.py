@@ -1,9 +1,9 @@
 """Exact search of a sample that is too large for one index, one spatial shard at a time.
 
 Each query is first searched in its own shard. That settles it if its ball stays inside the shard's cell,
-as nearly all do in low dimension. The rest form a halo along the cuts: they are gathered, searched in
-every shard that their balls reach, and merged. In high dimension the halo is everything and the work is
-that of brute force, but memory stays bounded all the same.
+as nearly all do in low dimension. The rest form a halo along the cuts: they are gathered, searched among
+the nearby points of every shard that their balls reach, and merged. In high dimension the halo is
+everything and the work is that of brute force, but memory stays bounded all the same.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from torch import Tensor
 from .._memory import allocate, row_chunks
 from . import direct
 from .budget import at_ranks
-from .cells import Cells, members
+from .cells import Cells, members, where
 from .own import drop_own, ranks_with_own, uncount_own
 from .protocol import Block, Index, Norm
 from .remote import Build, blocks_of, count_of
@@ -122,20 +122,25 @@ class _Shards:
         for rows in torch.cat(halo).split(most):
             at, reach, home = points.index_select(0, rows), radius[rows], labels[rows]
             for cell in self.cells.near(at, reach) if len(rows) else ():
-                chosen = (home != cell) & (self.cells.gap(cell, at, self.norm) <= reach)
-                if chosen.any() and (index := self._load(cell)[1]) is not None:
-                    total[rows[chosen]] += count_of(index, at[chosen][None], reach[chosen][None], strict)[0]
+                chosen = where((home != cell) & (self.cells.gap(cell, at, self.norm) <= reach))
+                centres, radii = at[chosen], reach[chosen]
+                if len(chosen) and (index := self._load(cell, centres, radii)[1]) is not None:
+                    total[rows[chosen]] += count_of(index, centres[None], radii[None], strict)[0]
                     del index
 
     def _halo_rows(self, result_bytes: int) -> int:
-        """How many queries of the halo to search at once. Every such group rebuilds the shards it reaches."""
+        """How many queries of the halo to search at once. Every such group reads the shards it reaches."""
         query_bytes = 3 * self.points.shape[-1] * self.points.element_size() + 32
         return max(min(self.rows, self.memory // (query_bytes + result_bytes)), self.rows // 16, 1)
 
-    def _load(self, cell: int) -> tuple[Tensor, Index | None]:
-        """The rows of a shard, and its index unless it is empty."""
+    def _load(self, cell: int, *balls: Tensor) -> tuple[Tensor, Index | None]:
+        """The rows of a shard, or those near balls given as centres and radii, and their index if any."""
         rows = members(self.labels, cell)
-        return rows, self.build(self.points.index_select(0, rows).unsqueeze(0)) if len(rows) else None
+        points = self.points.index_select(0, rows)
+        if balls and len(rows):
+            kept = self.cells.reached(cell, points, *balls)
+            rows, points = rows[kept], points.index_select(0, kept)
+        return rows, self.build(points.unsqueeze(0)) if len(rows) else None
 
     def _at_home(
         self,
@@ -163,7 +168,7 @@ class _Shards:
             ):
                 radius, owners = block.distances[:, -1], rows.index_select(0, block.rows)
                 settled = radius <= depth.index_select(0, block.rows)
-                keep, leave = settled.nonzero().flatten(), (~settled).nonzero().flatten()
+                keep, leave = where(settled), where(~settled)
                 halo.append((owners[leave], radius[leave]))
                 if len(keep):
                     found = None if block.indices is None else shard[block.indices.index_select(0, keep)]
@@ -177,8 +182,9 @@ class _Shards:
         best = at.new_full((len(rows), k), math.inf)
         found = torch.zeros_like(best, dtype=torch.int64) if indices else None
         for cell in self.cells.near(at, radius):
-            chosen = (self.cells.gap(cell, at, self.norm) <= radius.minimum(best[:, -1])).nonzero().flatten()
-            shard, index = self._load(cell) if len(chosen) else (chosen, None)
+            radius = radius.minimum(best[:, -1])
+            chosen = where(self.cells.gap(cell, at, self.norm) <= radius)
+            shard, index = self._load(cell, at[chosen], radius[chosen]) if len(chosen) else (chosen, None)
             if index is None:
                 continue
             for block in blocks_of(

@@ -151,7 +151,7 @@ def test_shards_cost_little_more_than_one_index(watched, name):
     n = 16_000
     assert_exact(ShardedIndex(cloud(name, n, 2)[None], "euclidean", 2**24, watched, 2000), 3)
     assert max(watched.built) < 1.25 * 2000
-    assert sum(watched.built) <= 2 * n
+    assert sum(watched.built) <= 1.75 * n  # indexing whole shards again would make it 2
     assert sum(size for _, size in watched.queries) < 1.3 * n
 
 
