@@ -10,6 +10,7 @@ from torch import Tensor
 from .._errors import InputError, check_choice, check_integer
 from .._memory import parse_budget
 from .._samples.convert import as_tensor
+from .placement import Devices, parse_devices
 from .protocol import NORMS, Norm
 from .searcher import Search
 
@@ -21,6 +22,7 @@ def knn(
     k: int,
     norm: Norm = "euclidean",
     backend: str = "auto",
+    device: Devices = None,
     memory: int | str | None = None,
     progress: bool | None = None,
 ) -> tuple[Tensor, Tensor]:
@@ -32,14 +34,16 @@ def knn(
             leaves each point out by its index, so a twin is still found at distance zero.
         norm: ``"euclidean"`` or ``"max"``.
         backend: See :func:`choose_backend`.
-        memory: A budget for scratch space, in bytes or as in ``"2GiB"``.
+        device: Where to search, if not where the points are. A list splits the queries among its devices.
+        memory: A budget for the index and its tiles on each device, in bytes or as in ``"2GiB"``.
         progress: True, False, or None for a bar on long work in a terminal.
 
     Returns:
-        Ascending distances and their int64 rows, both ``(*batch, N, k)``. Distances are differentiable.
+        Ascending distances and their int64 rows, both ``(*batch, N, k)``. They are on the device
+        of the points, and the distances are differentiable.
     """
     points, asked, shape = _checked(reference, query, norm)
-    searcher = Search(backend, parse_budget(memory), progress=progress).over(points, norm)
+    searcher = Search(backend, parse_budget(memory), parse_devices(device), progress).over(points, norm)
     distances, indices = searcher.knn(asked, range(1, _checked_k(k, points, asked) + 1), indices=True)
     assert indices is not None
     return distances.view(*shape, k), indices.view(*shape, k)
@@ -53,6 +57,7 @@ def range_count(
     strict: bool = False,
     norm: Norm = "euclidean",
     backend: str = "auto",
+    device: Devices = None,
     memory: int | str | None = None,
 ) -> Tensor:
     """``(*batch, N)`` int64 numbers of reference points within ``radius`` of each query.
@@ -71,7 +76,7 @@ def range_count(
             f"radius has shape {tuple(radii.shape)}. Pass one number, or one for each query: shape {shape}."
         ) from error
     return (
-        Search(backend, parse_budget(memory))
+        Search(backend, parse_budget(memory), parse_devices(device))
         .over(points, norm)
         .count(asked, radii, strict=strict)
         .view(shape)
@@ -109,8 +114,8 @@ def _checked(reference: Any, query: Any, norm: Norm) -> tuple[Tensor, Tensor | N
         batch = torch.broadcast_tensors(points[..., :1, :1], asked[..., :1, :1])[0].shape[:-2]
     except RuntimeError as error:
         raise InputError(
-            f"The batch shapes {tuple(points.shape[:-2])} of reference and {tuple(asked.shape[:-2])} of query "
-            "do not broadcast. Give both the same leading axes."
+            f"The batch shapes {tuple(points.shape[:-2])} of reference and {tuple(asked.shape[:-2])} of "
+            "query do not broadcast. Give both the same leading axes."
         ) from error
     dtype = torch.promote_types(points.dtype, asked.dtype)
     shape = (*batch, asked.shape[-2])
@@ -131,6 +136,7 @@ def _points(data: Any, name: str) -> Tensor:
     if not all(bool(end.isfinite()) for end in torch.aminmax(points.detach())):
         bad = (~points.isfinite()).nonzero()
         raise InputError(
-            f"{name} holds {len(bad)} NaN or infinite values, the first at {bad[0].tolist()}. Drop those rows."
+            f"{name} holds {len(bad)} NaN or infinite values, the first at {bad[0].tolist()}. "
+            "Drop those rows."
         )
     return points.unsqueeze(-1) if points.ndim == 1 else points

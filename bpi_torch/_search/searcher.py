@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -10,10 +11,11 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, check_choice
-from .._memory import DEFAULT_BUDGET, allocate, row_chunks
+from .._memory import allocate, row_chunks
 from .._progress import progress_bar
 from . import choice
 from .distances import length, neighbour_distances
+from .placement import place
 from .protocol import Block, Index, Norm, collect
 
 _SAFE_EXPONENT = {torch.float32: 24, torch.float64: 300}  # squares stay far from both ends of the range
@@ -54,11 +56,22 @@ class Search:
         return self.backend
 
     def index(self, reference: Tensor, queries: int, k: int, norm: Norm) -> Index:
-        """Build an index of points that keep the promises of the protocol."""
-        name = self.name(reference, queries, k, norm)
-        if name not in self.used:
-            self.used.append(name)
-        return choice.index_class(name)(reference, norm, self.memory or DEFAULT_BUDGET)
+        """An index of points that keep the promises of the protocol, in shards if it is too large."""
+        chosen: dict[str, str] = {}
+        lock = threading.Lock()
+
+        def build(points: Tensor, scratch: int) -> Index:
+            # The first shard decides for all, since two back ends may round one distance differently.
+            kind, m = points.device.type, points.shape[1]
+            with lock:
+                if kind not in chosen:
+                    share = max(1, queries * m // reference.shape[1])
+                    chosen[kind] = self.name(points, share, min(k, m), norm)
+                    if chosen[kind] not in self.used:
+                        self.used.append(chosen[kind])
+            return choice.index_class(chosen[kind])(points, norm, scratch)
+
+        return place(reference, queries, norm, self.memory, self.devices, build)
 
 
 class Searcher:
@@ -88,7 +101,8 @@ class Searcher:
             else:
                 distances, found = index.knn(asked, ranks, indices or tracked, advance)
         if tracked and found is not None:
-            distances = neighbour_distances(self.reference * scale, points * scale, found, self.norm)
+            again = neighbour_distances(self.reference * scale, points * scale, found, self.norm)
+            distances = _with_gradient(distances, again)
         return distances if scale == 1 else distances / scale, found if indices else None
 
     def blocks(
@@ -107,12 +121,12 @@ class Searcher:
                 if tracked and found is not None:
                     theirs = found + (rows // n * self.reference.shape[1]).unsqueeze(-1)
                     gaps = points.reshape(-1, d)[rows].unsqueeze(1) - self.reference.reshape(-1, d)[theirs]
-                    distances = length(gaps * scale, self.norm)
+                    distances = _with_gradient(distances, length(gaps * scale, self.norm))
                 yield Block(rows, distances if scale == 1 else distances / scale, found if indices else None)
                 advance(len(rows))
 
     def count(self, query: Tensor | None, radius: Tensor, *, strict: bool = False) -> Tensor:
-        """``(B, N)`` numbers of reference points within ``radius`` ``(B, N)``; at it too unless ``strict``."""
+        """``(B, N)`` numbers of points within ``radius`` ``(B, N)``; at it too unless ``strict``."""
         index, asked, scale = self._ready(query, 1)
         radius = radius.detach().to(self.reference.dtype)
         return index.count(asked, (radius if scale == 1 else radius * scale).contiguous(), strict)
@@ -142,6 +156,11 @@ class Searcher:
         for rows in row_chunks(points.shape[1], points.shape[0] * points.shape[2], points.device):
             torch.mul(points[:, rows], scale, out=scaled[:, rows])
         return scaled
+
+
+def _with_gradient(distances: Tensor, again: Tensor) -> Tensor:
+    """The index's own ``distances``, which alone are safe as radii, with the gradient of ``again``."""
+    return distances + (again - again.detach())
 
 
 def _largest(points: Tensor) -> float:
