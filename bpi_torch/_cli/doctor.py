@@ -1,0 +1,23 @@
+"""Report the devices and libraries, check each search back end against brute force, and time it."""
+
+from __future__ import annotations
+
+import argparse
+
+from . import output
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--quick", action="store_true", help="use fewer and smaller samples")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(args: argparse.Namespace) -> int:
+    from .._doctor import examine
+
+    report = examine(args.quick)
+    if args.json:
+        output.print_json(report.to_dict())
+    else:
+        output.print_lines(str(report).splitlines())
+    return 0 if report.ok else 1

@@ -1,0 +1,142 @@
+"""The flags that the measuring subcommands share, and their way into the library's keywords."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import bpi_torch
+
+from .._errors import InputError
+from .remedies import method_name
+
+_OPTIONS = ("seed", "unit", "nan_policy", "resolution", "ties", "window", "device", "backend", "memory")
+_WORDS = {"true": True, "false": False, "none": None}
+_PARAMETER_HELP = {
+    "k": "neighbours of each point",
+    "m": "reference rows of the bpi method",
+    "n": "evaluation rows of the bpi method",
+    "boundary": "true, false or the threshold q, for the bpi method",
+}
+
+
+def value(text: str) -> Any:
+    """What Python would be given: a number, True, False, None, a tuple for ``a,b``, or else the text."""
+    if "," in text:
+        return tuple(value(part.strip()) for part in text.split(","))
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return _WORDS.get(text.lower(), text)
+
+
+def _level(text: str) -> float:
+    level = value(text)
+    if not isinstance(level, float) or not 0 < level < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1, such as 0.95")
+    return level
+
+
+def add_file(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILE [options]"
+    parser.add_argument(
+        "file", metavar="FILE", help="CSV or other text, .npy, .npz, Parquet, .xlsx, .pt, safetensors, or -"
+    )
+    parser.add_argument(
+        "--columns",
+        metavar="A,B",
+        help="names, numbers from 0 or ranges such as 2-5 (default: all measurements)",
+    )
+
+
+def add_shared(parser: argparse.ArgumentParser, methods: Sequence[str], *, unit: bool = True) -> None:
+    """Add everything after a subcommand's own flags. ``methods`` are public classes, the default first."""
+    parser.set_defaults(methods=methods)
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object")
+    add("--plot", metavar="PICTURE", help="also draw the result, as .png, .svg or .pdf")
+    add("--level", type=_level, default=0.95, help="of the confidence interval (default: 0.95)")
+    if unit:
+        add("--unit", choices=("nats", "bits"), help="default: nats")
+    add("--strict", action="store_true", help="exit with code 3 if the result has warnings")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: on long work in a terminal")
+
+    add = parser.add_argument_group("method").add_argument
+    names = [method_name(name) for name in methods]
+    add(
+        "--method",
+        type=str.lower,
+        choices=names,
+        metavar="NAME",
+        help=f"{names[0]} (default), {', '.join(names[1:])}",
+    )
+    for name, summary in _PARAMETER_HELP.items():
+        add(f"--{name}", type=value, help=summary)
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="any other parameter of the method")
+
+    add = parser.add_argument_group("data").add_argument
+    add(
+        "--nan-policy", choices=("raise", "omit"), help="omit drops rows with missing values (default: raise)"
+    )
+    add(
+        "--resolution",
+        metavar="STEP",
+        help="of rounded values: auto (default), none, a number, or one a column",
+    )
+    add("--ties", choices=("auto", "drop", "spread"), help="for repeats that no rounding explains")
+    add("--window", metavar="ROWS", help="for time series: auto, or how far rows depend; 0 if they do not")
+    add("--seed", type=int, help="of splits, and of the spreading of rounded values (default: 0)")
+
+    add = parser.add_argument_group("computing").add_argument
+    add("--device", help="cpu (default), cuda, or several as in cuda:0,cuda:1")
+    add("--backend", help="search back end (default: auto); it never changes the answer")
+    add("--memory", metavar="SIZE", help="budget of the search, such as 2GiB")
+
+    add = parser.add_argument_group("reading FILE (detected unless given)").add_argument
+    add("--delimiter", metavar="CHAR", help="between cells: one character, tab or space")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="such as cp1252 or gbk")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
+    add("--skip-rows", type=int, default=0, metavar="N", help="lines to ignore at the top")
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="marks a missing value; can be repeated",
+    )
+    add("--key", metavar="NAME", help="the sheet of a workbook, or the arrays to read, as in x,y")
+
+
+def options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keyword options that were given. The others keep the library's defaults."""
+    given = {name: getattr(args, name, None) for name in _OPTIONS}
+    parsed = {name: value(str(text)) for name, text in given.items() if text is not None}
+    return {**parsed, "progress": args.progress}
+
+
+def method(args: argparse.Namespace) -> Any:
+    """The method object that the flags describe, or None for the library's default."""
+    given = {name: getattr(args, name) for name in _PARAMETER_HELP if getattr(args, name) is not None}
+    for setting in args.set:
+        name, equals, text = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set {setting!r} is not usable. Write NAME=VALUE.")
+        given[name.strip().replace("-", "_")] = value(text.strip())
+    if args.method is None and not given:
+        return None
+    kinds = {method_name(name): getattr(bpi_torch, name) for name in args.methods}
+    known = {name: [field.name for field in dataclasses.fields(kind)] for name, kind in kinds.items()}
+    chosen = args.method or next(iter(kinds))
+    args.parameters = known[chosen]
+    for name in given:
+        if name not in known[chosen]:
+            others = " or ".join(other for other in kinds if name in known[other])
+            raise InputError(
+                f"The method {chosen} has no parameter {name!r}; it has {', '.join(known[chosen]) or 'none'}."
+                + f" Pass --method {others}." * bool(others)
+            )
+    return kinds[chosen](**given)

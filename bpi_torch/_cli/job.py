@@ -1,0 +1,106 @@
+"""The steps that every measuring subcommand takes: read, choose columns, measure, print, draw."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._errors import BPIWarning, InputError, require
+from . import flags, output
+from .remedies import in_flags
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .._io import Selection
+
+WARNED = 3
+_PICTURE_TYPES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_COPIED_BYTES = 2**26
+
+
+class Job:
+    """One run on one file. Mistakes that can be found without torch are found before it loads."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        from .._io import ReadOptions, read_table
+
+        self.args, self.options = args, flags.options(args)
+        if args.plot is not None:
+            check_output("--plot", args.plot, _PICTURE_TYPES, args.file)
+            require("matplotlib", "plot", "--plot")
+        reading = {field.name: getattr(args, field.name) for field in dataclasses.fields(ReadOptions)}
+        self.table = read_table(args.file, ReadOptions(**reading))
+        self._used: list[int] = []
+        self._roles: dict[str, list[str]] = {}
+        warnings.simplefilter("ignore", BPIWarning)  # they are printed with the result
+
+    def select(self, role: str, columns: Any, **choices: Any) -> Selection:
+        """Choose columns, and remember them under ``role`` for the report."""
+        selection = self.table.select(columns, **choices)
+        if self.args.nan_policy != "omit":
+            self.table.check_complete(selection)
+        self._used += selection.positions
+        self._roles[role] = list(selection.names)
+        return selection
+
+    def finish(self, record: Mapping[str, Any], lines: Sequence[str], draw: Callable[[Axes], object]) -> int:
+        """Print the result's dictionary, or ``lines`` and what ran; then draw, and give the exit code."""
+        record = {
+            **record,
+            "columns": [self.table.names[position] for position in dict.fromkeys(self._used)],
+            **self._roles,
+            "left_out": self.table.left_out(self._used),
+            "notes": [*self.table.notes, *(in_flags(note, self.args) for note in record["notes"])],
+            "warnings": [in_flags(doubt, self.args) for doubt in record["warnings"]],
+        }
+        if self.args.json:
+            output.print_json(record)
+            for doubt in record["warnings"]:
+                output.complain("warning", doubt)
+        else:
+            output.print_lines([*lines, *self._details(record)])
+        if self.args.plot is not None:
+            from matplotlib.figure import Figure
+
+            figure = Figure(layout="constrained", dpi=150)
+            draw(figure.add_subplot())
+            figure.savefig(self.args.plot)
+        return WARNED if self.args.strict and record["warnings"] else 0
+
+    def _details(self, record: Mapping[str, Any]) -> list[str]:
+        rows = [(f"{role}:", output.listing(names)) for role, names in self._roles.items()]
+        reasons: dict[str, list[str]] = {}
+        for name, reason in record["left_out"].items():
+            reasons.setdefault(reason, []).append(name)
+        left_out = [f"{output.listing(names)} ({reason})" for reason, names in reasons.items()]
+        rows += [("left out:", output.listing(left_out))] * bool(left_out)
+        used = record["sample_size"]
+        rows.append(("rows:", f"{used:,}" + f" of {self.table.rows:,}" * (used != self.table.rows)))
+        search = f", {record['backend']} search" if record.get("backend") else ""
+        rows.append(("method:", record["method"] + search))
+        rows += [("note:", note) for note in record["notes"]]
+        rows += [("warning:", doubt) for doubt in record["warnings"]]
+        return output.aligned(rows)
+
+
+def named(selection: Selection) -> Any:
+    """The values for the library: by name, so that its messages use names, unless that copies a large array."""
+    if selection.values.nbytes > _COPIED_BYTES:
+        return selection.values
+    return dict(zip(selection.names, selection.values.T, strict=True))
+
+
+def check_output(flag: str, name: str, suffixes: Sequence[str], source: str) -> None:
+    """Refuse, before the work is done, a file that could not be written after it."""
+    path = Path(name)
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{flag} {name!r} is not usable. End the name in {' or '.join(suffixes)}.")
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"{flag} {name!r} is not usable. Name a file in a folder that exists.")
+    if path.exists() and Path(source).exists() and path.samefile(source):
+        raise InputError(f"{flag} {name!r} would overwrite the data. Name another file.")

@@ -1,0 +1,101 @@
+"""Pictures over two axes: of the sample, and of a grid of configurations."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._estimate import Estimate
+from .._samples.convert import as_tensor
+from .._sweep import Sweep
+from ._canvas import array, axes, check_result, literal, quantity
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_POINTS = 20_000
+_MOST_TICKS = 16
+
+
+def boundary(
+    x: Any, estimate: Estimate, *, columns: tuple[int | str, int | str] = (0, 1), ax: Axes | None = None
+) -> Axes:
+    """A scatter of the evaluated rows of ``x``, with those that the boundary step flagged picked out.
+
+    ``estimate`` is the result for ``x`` with ``method=bpi.BPI()``. ``columns`` are two names or numbers. At
+    most 20,000 rows are drawn, evenly spaced among the evaluated ones.
+    """
+    check_result("estimate", estimate, Estimate)
+    if estimate.boundary is None:
+        raise InputError("estimate has no boundary points. Make it with method=bpi.BPI(boundary=True).")
+    tensor, names = as_tensor(x, "x")
+    flagged = array(estimate.boundary)
+    rows = np.arange(len(flagged)) if estimate.rows is None else array(estimate.rows)
+    if tensor.ndim != 2 or tensor.shape[1] < 2 or len(tensor) <= rows.max():
+        raise InputError(
+            f"x has shape {tuple(tensor.shape)}. Pass the estimate's data, of two columns or more."
+        )
+    known = {**{p: p for p in range(tensor.shape[1])}, **{name: p for p, name in enumerate(names or ())}}
+    if len(columns) != 2 or any(column not in known for column in columns):
+        raise InputError(f"columns={columns!r} is not usable. Pass two names or numbers of columns of x.")
+    pair = [known[column] for column in columns]
+    step = -(-len(rows) // _MOST_POINTS)
+    points, shown = array(tensor[rows[::step]][:, pair]), flagged[::step]
+    ax = axes(ax)
+    size = float(np.clip(20_000 / len(points), 2, 16))
+    for kind, mask, total, colour in (
+        ("interior", ~shown, ~flagged, "0.7"),
+        ("boundary", shown, flagged, "C3"),
+    ):
+        ax.scatter(*points[mask].T, s=size, color=colour, linewidths=0, label=f"{kind} ({total.sum():,})")
+    labels = [literal(names[p]) if names else f"column {p}" for p in pair]
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.legend(
+        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, markerscale=(30 / size) ** 0.5
+    )
+    return ax
+
+
+def heat_map(
+    sweep: Sweep, *, x: str = "k", y: str = "m", truth: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """A sweep's values over the parameters ``x`` and ``y``, or their errors if ``truth`` is given.
+
+    Each pair of the two parameters may occur once. Pairs that the sweep lacks stay blank.
+    """
+    check_result("sweep", sweep, Sweep, 1)
+    for name in (x, y):
+        if x == y or not all(name in vars(method) for method in sweep.methods):
+            choices = ", ".join(vars(sweep.methods[0]))
+            raise InputError(
+                f"x={x!r} and y={y!r} are not two parameters of the sweep. Choose from {choices}."
+            )
+    cells = [(getattr(method, x), getattr(method, y)) for method in sweep.methods]
+    if len(set(cells)) < len(cells) or len(set(sweep.measures)) > 1:
+        raise InputError(f"The sweep varies more than {x} and {y}. Pass a sweep over these two alone.")
+    across, up = (_levels(values) for values in zip(*cells, strict=True))
+    image = np.full((len(up), len(across)), np.nan)
+    for (column, row), value in zip(cells, array(sweep.value), strict=True):
+        image[up.index(row), across.index(column)] = value
+    label, colours = quantity(sweep.measures[0], sweep.unit), dict[str, Any]()
+    if truth is not None:
+        image -= float(truth)
+        reach = np.nanmax(np.abs(image))
+        label, colours = f"error of {label}", {"cmap": "coolwarm", "vmin": -reach, "vmax": reach}
+    ax = axes(ax)
+    ax.figure.colorbar(ax.imshow(image, origin="lower", aspect="auto", **colours), ax=ax, label=label)
+    for axis, levels in ((ax.xaxis, across), (ax.yaxis, up)):
+        step = -(-len(levels) // _MOST_TICKS)
+        axis.set_ticks(
+            range(0, len(levels), step),
+            [f"{v:.3g}" if isinstance(v, float) else str(v) for v in levels[::step]],
+        )
+    ax.set(xlabel=x, ylabel=y)
+    return ax
+
+
+def _levels(values: tuple[Any, ...]) -> list[Any]:
+    distinct = list(dict.fromkeys(values))
+    return sorted(distinct) if all(isinstance(value, int | float) for value in distinct) else distinct
