@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from . import direct
+from .distances import take_rows
 
 _CENTRE_ROWS = 128
 _FARTHEST = 2.0**40  # squares of this stay finite in float32; a query moved to it fails verification
@@ -61,10 +62,7 @@ class Frame:
 
 def refine(reference: Tensor, query: Tensor, candidates: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """The ``k`` nearest of ``candidates`` ``(b, n, width)`` by differences."""
-    b, m, d = reference.shape
-    first = torch.arange(0, b * m, m, device=query.device).view(b, 1, 1)
-    points = reference.reshape(b * m, d).index_select(0, (candidates + first).flatten())
-    distances = direct.measure(points.view(*candidates.shape, d).sub_(query.unsqueeze(-2)), "euclidean")
+    distances = direct.measure(take_rows(reference, candidates).sub_(query.unsqueeze(-2)), "euclidean")
     distances, places = direct.smallest(distances, k)
     return distances, candidates.gather(-1, places)
 

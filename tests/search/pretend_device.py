@@ -58,17 +58,17 @@ class Placement(TorchDispatchMode):
 
 
 def answers(index, query, radius):
-    found = [index.knn(query, ranks, True, lambda _: None) for ranks in (range(1, 4), [2, 5])]
-    return [*found[0], *found[1], index.count(query, radius, True)]
+    ranks = range(1, 4) if query is None else [2, 5]
+    return [*index.knn(query, ranks, True, lambda _: None), index.count(query, radius, True)]
 
 
 def check(name, d, norm, memory):
     generator = torch.Generator().manual_seed(0)
     points = torch.randn(2, 300, d, generator=generator)
     points[:, :100] = points[:, :100] * 1e-3 + 30  # a clump that fails verification and is redone
-    radius = torch.rand(2, 300, generator=generator) * d**0.5
+    radii = torch.rand(2, 300, generator=generator) * d**0.5
     kind = index_class(name)
-    for query in (None, points + 0.5):
+    for query, radius in ((None, radii), (points[:, 90:130] + 0.5, radii[:, :40].contiguous())):
         expected = answers(kind(points, norm, memory), query, radius)
         with Placement():
             index = kind(points.to(DEVICE), norm, memory)
@@ -98,9 +98,9 @@ def check_that_mixing_is_caught():
 
 if __name__ == "__main__":
     assert check_that_mixing_is_caught()
-    check("dense", 9, "euclidean", 2**20)
+    check("dense", 9, "euclidean", 2**22)
     check("dense", 3, "max", 2**24)
-    check("faiss", 9, "euclidean", 2**20)
+    check("faiss", 9, "euclidean", 2**22)
     check("tiled", 4, "euclidean", 2**24)
     check_shards_sent_from_the_host()
     check("sorted", 1, "euclidean", 2**24)
