@@ -1,0 +1,90 @@
+"""From a batch, and perhaps a reference, to differentiable distances between neighbours."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from .._search.distances import neighbour_distances
+from .._search.selection import select
+from ._bank import MemoryBank
+from ._checks import check_points, check_reference
+
+_EPS = 1e-12
+
+
+class Cloud(NamedTuple):
+    """Checked points in the dtype of the computation."""
+
+    points: Tensor
+    """``(*batch, n, d)``, float32 or float64."""
+    half: bool
+    """Whether their gradient has to fit float16."""
+    filled: Tensor | None = None
+    """For a memory bank, how many leading rows count."""
+
+    @property
+    def rows(self) -> int:
+        return self.points.shape[-2]
+
+    def on_sphere(self) -> Cloud:
+        """Rows of unit length. A row of zeros has no direction, and stays."""
+        if self.points.shape[-1] < 2:
+            raise InputError("sphere=True needs at least 2 columns, and z has 1. Pass sphere=False.")
+        norms = torch.linalg.vector_norm(self.points, dim=-1, keepdim=True)
+        return Cloud(self.points / norms.masked_fill(norms == 0, 1), self.half, self.filled)
+
+    def standardised(self) -> Cloud:
+        """Centred columns of unit variance, but for constant ones."""
+        variance, mean = torch.var_mean(self.points, -2, keepdim=True)
+        return Cloud((self.points - mean) / variance.masked_fill(variance < _EPS**2, 1).sqrt(), self.half)
+
+
+def cloud(name: str, points: Tensor) -> Cloud:
+    points = check_points(name, points)
+    return Cloud(points if points.dtype == torch.float64 else points.float(), points.dtype == torch.float16)
+
+
+def reference_cloud(name: str, reference: Tensor | MemoryBank, z: Cloud) -> Cloud:
+    """A reference for ``z``, in its dtype."""
+    if isinstance(reference, MemoryBank):
+        rows, filled = reference.rows, reference.filled
+    else:
+        rows, filled = check_points(name, reference), None
+    check_reference(name, rows, z.points)
+    return Cloud(rows.to(z.points.dtype), rows.dtype == torch.float16 and rows.requires_grad, filled)
+
+
+def too_few(z: Cloud, reference: Cloud | None, k: int) -> bool:
+    """Whether the shapes alone show that there is no k-th neighbour to measure."""
+    return z.points.numel() == 0 or (z.rows <= k if reference is None else reference.rows < k)
+
+
+def radii(z: Cloud, reference: Cloud | None, ranks: Sequence[int], eps: float | None) -> Tensor:
+    """``(*batch, n, len(ranks))`` values of ``sqrt(r^2 + eps^2)``; NaN where a problem is not finite.
+
+    r is the distance to the neighbour of each rank in the reference, or among the other rows of ``z``.
+    """
+    d = z.points.shape[-1]
+    total = z.points.detach().sum((-2, -1), keepdim=True)
+    if reference is None:
+        points = others = z.points.reshape(-1, z.rows, d)
+        found = select(points, None, None, ranks)
+    else:
+        others = reference.points.reshape(-1, reference.rows, d)
+        points = z.points.reshape(len(others), -1, d)  # problems that share a reference share one search
+        found = select(others, points, reference.filled, ranks)
+        if reference.filled is None:
+            total = total + reference.points.detach().sum((-2, -1), keepdim=True)
+    if eps is None:
+        # No row's gradient exceeds d / (2 eps), and float16 ends just below 2^16.
+        eps = d / 2**16 if z.half or (reference is not None and reference.half) else _EPS
+    # The search may pass over a row that is not finite, which a gradient scaler must still learn of.
+    floor = torch.full_like(total, eps**2).where(total.isfinite(), math.nan)
+    distances = neighbour_distances(others, points, found, "euclidean").view(*z.points.shape[:-1], len(ranks))
+    return torch.addcmul(floor, distances, distances).sqrt()
