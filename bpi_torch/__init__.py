@@ -12,10 +12,16 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from ._density.boundary import LipschitzRule
     from ._estimate import Estimate
+    from ._measures.dimension import intrinsic_dimension, local_dimension
+    from ._measures.dimension_monitor import DimensionTrack, dimension_monitor
     from ._measures.entropy import entropy, functional, renyi_entropy, tsallis_entropy
     from ._methods.bipartite import BPI
+    from ._methods.dimension import Costa, Farahmand, LevinaBickel
+    from ._methods.dimension_bandwidths import TwoBandwidth
+    from ._methods.dimension_extrapolated import Extrapolated
     from ._methods.functionals import Renyi, Shannon, Tsallis
     from ._methods.leave_one_out import Baryshnikov, LeaveOneOut
+    from ._methods.uniform_kernel import UniformKernel
     from ._options import Options
     from ._search.api import choose_backend, knn, range_count
     from ._sweep import Sweep, grid, sweep
@@ -24,19 +30,29 @@ if TYPE_CHECKING:
 _HOMES = {
     "BPI": "_methods.bipartite",
     "Baryshnikov": "_methods.leave_one_out",
+    "Costa": "_methods.dimension",
+    "DimensionTrack": "_measures.dimension_monitor",
     "Estimate": "_estimate",
+    "Extrapolated": "_methods.dimension_extrapolated",
+    "Farahmand": "_methods.dimension",
     "LeaveOneOut": "_methods.leave_one_out",
+    "LevinaBickel": "_methods.dimension",
     "LipschitzRule": "_density.boundary",
     "Options": "_options",
     "Renyi": "_methods.functionals",
     "Shannon": "_methods.functionals",
     "Sweep": "_sweep",
     "Tsallis": "_methods.functionals",
+    "TwoBandwidth": "_methods.dimension_bandwidths",
+    "UniformKernel": "_methods.uniform_kernel",
     "choose_backend": "_search.api",
+    "dimension_monitor": "_measures.dimension_monitor",
     "entropy": "_measures.entropy",
     "functional": "_measures.entropy",
     "grid": "_sweep",
+    "intrinsic_dimension": "_measures.dimension",
     "knn": "_search.api",
+    "local_dimension": "_measures.dimension",
     "range_count": "_search.api",
     "renyi_entropy": "_measures.entropy",
     "sweep": "_sweep",
@@ -48,11 +64,16 @@ __all__ = [
     "BPI",
     "BPIWarning",
     "Baryshnikov",
+    "Costa",
     "DataWarning",
     "DependenceWarning",
+    "DimensionTrack",
     "Estimate",
+    "Extrapolated",
+    "Farahmand",
     "InputError",
     "LeaveOneOut",
+    "LevinaBickel",
     "LipschitzRule",
     "Options",
     "ReliabilityWarning",
@@ -60,11 +81,16 @@ __all__ = [
     "Shannon",
     "Sweep",
     "Tsallis",
+    "TwoBandwidth",
+    "UniformKernel",
     "choose_backend",
+    "dimension_monitor",
     "entropy",
     "functional",
     "grid",
+    "intrinsic_dimension",
     "knn",
+    "local_dimension",
     "range_count",
     "renyi_entropy",
     "sweep",
