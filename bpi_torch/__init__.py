@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from ._measures.dimension import intrinsic_dimension, local_dimension
     from ._measures.dimension_monitor import DimensionTrack, dimension_monitor
     from ._measures.entropy import entropy, functional, renyi_entropy, tsallis_entropy
+    from ._measures.structure import ModelComparison, ModelRanking, compare_models, rank_models
+    from ._measures.structure_tree import ChowLiuTree, chow_liu_tree
     from ._methods.bipartite import BPI
     from ._methods.dimension import Costa, Farahmand, LevinaBickel
     from ._methods.dimension_bandwidths import TwoBandwidth
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "BPI": "_methods.bipartite",
     "Baryshnikov": "_methods.leave_one_out",
+    "ChowLiuTree": "_measures.structure_tree",
     "Costa": "_methods.dimension",
     "DimensionTrack": "_measures.dimension_monitor",
     "Estimate": "_estimate",
@@ -38,6 +41,8 @@ _HOMES = {
     "LeaveOneOut": "_methods.leave_one_out",
     "LevinaBickel": "_methods.dimension",
     "LipschitzRule": "_density.boundary",
+    "ModelComparison": "_measures.structure",
+    "ModelRanking": "_measures.structure",
     "Options": "_options",
     "Renyi": "_methods.functionals",
     "Shannon": "_methods.functionals",
@@ -46,6 +51,8 @@ _HOMES = {
     "TwoBandwidth": "_methods.dimension_bandwidths",
     "UniformKernel": "_methods.uniform_kernel",
     "choose_backend": "_search.api",
+    "chow_liu_tree": "_measures.structure_tree",
+    "compare_models": "_measures.structure",
     "dimension_monitor": "_measures.dimension_monitor",
     "entropy": "_measures.entropy",
     "functional": "_measures.entropy",
@@ -54,6 +61,7 @@ _HOMES = {
     "knn": "_search.api",
     "local_dimension": "_measures.dimension",
     "range_count": "_search.api",
+    "rank_models": "_measures.structure",
     "renyi_entropy": "_measures.entropy",
     "sweep": "_sweep",
     "tsallis_entropy": "_measures.entropy",
@@ -64,6 +72,7 @@ __all__ = [
     "BPI",
     "BPIWarning",
     "Baryshnikov",
+    "ChowLiuTree",
     "Costa",
     "DataWarning",
     "DependenceWarning",
@@ -75,6 +84,8 @@ __all__ = [
     "LeaveOneOut",
     "LevinaBickel",
     "LipschitzRule",
+    "ModelComparison",
+    "ModelRanking",
     "Options",
     "ReliabilityWarning",
     "Renyi",
@@ -84,6 +95,8 @@ __all__ = [
     "TwoBandwidth",
     "UniformKernel",
     "choose_backend",
+    "chow_liu_tree",
+    "compare_models",
     "dimension_monitor",
     "entropy",
     "functional",
@@ -92,6 +105,7 @@ __all__ = [
     "knn",
     "local_dimension",
     "range_count",
+    "rank_models",
     "renyi_entropy",
     "sweep",
     "tsallis_entropy",

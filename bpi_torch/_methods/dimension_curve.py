@@ -10,7 +10,7 @@ With ``u`` the size of a ball relative to the data, ``log(seen / d)`` is a sum o
 No fixed set of terms can be fitted freely: in ten dimensions the radii span a factor of two. So each effect has
 a few normal priors, from "absent" to "strong". Every combination is solved by generalised least squares, and
 the answers are averaged by how well each explains the curve. The priors are scale-free. They are centred on
-what cubes (edges, 0.25) and spheres (curvature) show in any dimension, and were widened on simulated tori,
+what cubes (edges) and spheres (curvature) show in any dimension, and were widened on simulated tori,
 paraboloids, normal and Beta densities and noisy versions of them.
 """
 
@@ -22,7 +22,7 @@ import torch
 from torch import Tensor
 
 # Prior probability, then the mean and standard deviation of each coefficient.
-_EDGES = ((0.8, 0.25, 0.08), (0.2, 0.4, 0.4))
+_EDGES = ((0.8, 0.23, 0.09), (0.2, 0.4, 0.4))
 _CURVATURES = (  # of u^2, and of the higher powers
     (0.40, 0.0, 0.05, 0.0, 0.1),
     (0.45, 0.15, 0.1, 0.4, 0.3),

@@ -1,0 +1,154 @@
+"""Models that split the columns into independent groups, and sums of those groups' entropies."""
+
+from __future__ import annotations
+
+import numbers
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from .._methods.functionals import Shannon
+from .._methods.outcome import Job, Method, Outcome
+from .._methods.variance import row_variance
+from .._options import Run
+from .._samples.checks import check_full_rank
+from .._samples.convert import as_tensor, table_columns
+from .._samples.sample import Sample, prepare_joint
+from .._samples.seeds import permutation
+from .._samples.variable import Variable, listed
+from .entropy import Ensemble, evaluate
+from .report import checked_figures
+
+Column = int | str
+Model = Iterable[Column | Iterable[Column]]
+Factor = tuple[int, ...]
+
+
+class Factored:
+    """The checked columns that some models share out among their factors.
+
+    Attributes:
+        labels: The name, or else the number, of each column in use.
+        models: Each model as sorted factors, which hold places in ``labels``.
+    """
+
+    def __init__(self, x: Any, models: Mapping[str, Model], run: Run) -> None:
+        table = table_columns(x)
+        names = [name for name, _ in table or ()]
+        if len(set(names)) < len(names):
+            raise InputError(f"The column names of x repeat: {listed(names)}. Make them distinct.")
+        values = None if table else as_tensor(x, "x")[0]
+        if values is not None and values.ndim < 2:
+            raise InputError(f"x has shape {tuple(values.shape)}. Pass a table of shape (T, d).")
+        every: Sequence[Column] = names if values is None else range(values.shape[-1])
+        parsed = {name: _parsed(name, model, every) for name, model in models.items()}
+        covered = {name: {column for factor in model for column in factor} for name, model in parsed.items()}
+        used = sorted(set().union(*covered.values()))
+        for name, columns in covered.items():
+            if len(columns) < len(used):
+                missing = listed([repr(every[column]) for column in used if column not in columns])
+                raise InputError(
+                    f"{name} leaves out {missing}, which another model covers. Cross-entropies compare only "
+                    "over the same columns: add each as a factor of its own."
+                )
+        self.run, self.labels = run, [every[column] for column in used]
+        self.models = [[tuple(map(used.index, factor)) for factor in model] for model in parsed.values()]
+        data = dict((table or [])[column] for column in used) if values is None else values[..., used]
+        self.sample: Sample = prepare_joint({"x": data}, run.cleaning)["x"]
+        run.absorb(self.sample)
+        run.examine_order(self.sample.points)
+
+    def named(self, model: Sequence[Factor]) -> tuple[tuple[Column, ...], ...]:
+        return tuple(tuple(self.labels[column] for column in factor) for factor in model)
+
+    def dimension_vector(self, model: Sequence[Factor]) -> tuple[int, ...]:
+        """The paper's E: how many factors have one column, two columns, and so on."""
+        sizes = Counter(map(len, model))
+        return tuple(sizes[size] for size in range(1, len(self.labels) + 1))
+
+    def entropies(self, factors: Sequence[Factor], method: Method | None, independent: bool) -> Entropies:
+        """The entropy of each factor: from all rows, or each from a share of the rows that is its own."""
+        points, run = self.sample.points, self.run
+        shares: Sequence[Tensor | slice] = [slice(None)] * len(factors)
+        if independent:
+            size = points.shape[1]
+            if size < 2 * len(factors):
+                raise InputError(f"{size} rows cannot be shared among {len(factors)} factors. Add rows.")
+            # A time series is cut into stretches, within which the window still applies.
+            rows = torch.arange(size) if run.window else permutation(size, run.seed, "factors")
+            shares = rows[: size - size % len(factors)].to(points.device).chunk(len(factors))
+            run.note(f"Each of the {len(factors)} entropies had {size // len(factors):,} rows of its own.")
+        outcomes = []
+        for factor, share in zip(factors, shares, strict=True):
+            part = points[..., list(factor)][:, share]
+            names = tuple(str(self.labels[column]) for column in factor)
+            check_full_rank(Variable("x", part.numpy(force=True), self.sample.batch_shape, names))
+            job = Job(part, [Shannon()], run, keep_terms=not independent)
+            [(_, [outcome])] = evaluate([Ensemble() if method is None else method], job)
+            outcomes.append(outcome)
+        return Entropies(outcomes, run.window)
+
+
+class Entropies:
+    """Estimates of F entropies, which are correlated if they come with terms of the same rows."""
+
+    def __init__(self, outcomes: Sequence[Outcome], window: int) -> None:
+        figures = zip(*(checked_figures("entropy of a factor", outcome) for outcome in outcomes), strict=True)
+        self._value, stderr, self._bias_error = map(torch.stack, figures)
+        self._own, self._window = stderr.square(), window
+        self._terms: Tensor | None = None
+        terms = [outcome.terms for outcome in outcomes if outcome.terms is not None]
+        if len(terms) == len(outcomes) and all(_same_rows(outcomes[0], outcome) for outcome in outcomes):
+            self._terms = torch.stack(terms).detach()
+            # What the terms do not show, such as the noise that neighbours share, stays independent.
+            self._own = (self._own - self._variance(self._terms)).clamp(min=0)
+
+    def total(self, counts: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]:
+        """The value, variance and bias error ``(B,)`` of the sum with these F coefficients."""
+        weights = self._value.new_tensor(counts)
+        variance = weights.square() @ self._own
+        if self._terms is not None:
+            present = weights != 0
+            variance = variance + self._variance(torch.tensordot(weights[present], self._terms[present], 1))
+        return weights @ self._value, variance, (weights.square() @ self._bias_error.square()).sqrt()
+
+    def _variance(self, terms: Tensor) -> Tensor:
+        return row_variance(terms, self._window) / terms.shape[-1]
+
+
+def _same_rows(first: Outcome, second: Outcome) -> bool:
+    if first.rows is None or second.rows is None:
+        return first.rows is second.rows
+    return torch.equal(first.rows, second.rows)
+
+
+def _parsed(name: str, model: Any, columns: Sequence[Column]) -> list[Factor]:
+    """A model as sorted tuples of column numbers."""
+    factors = [] if isinstance(model, str) or not isinstance(model, Iterable) else list(model)
+    groups = [
+        [part] if isinstance(part, str) or not isinstance(part, Iterable) else list(part) for part in factors
+    ]
+    if not groups or not all(groups):
+        raise InputError(
+            f"{name}={model!r} is not a model. Pass groups of columns, as in [(0, 1), 2, (3, 4)]."
+        )
+    found = sorted(tuple(sorted(_number(name, column, columns) for column in group)) for group in groups)
+    [(column, count)] = Counter(column for factor in found for column in factor).most_common(1)
+    if count > 1:
+        raise InputError(f"{name} holds column {columns[column]!r} {count} times. Factors must not overlap.")
+    return found
+
+
+def _number(name: str, column: Any, columns: Sequence[Column]) -> int:
+    if isinstance(column, str) and column in columns:
+        return columns.index(column)
+    if isinstance(column, numbers.Integral) and not isinstance(column, bool):
+        if -len(columns) <= int(column) < len(columns):
+            return int(column) % len(columns)
+    raise InputError(
+        f"{name} holds {column!r}, which is not a column of x. Choose from {listed(list(map(repr, columns)))}."
+    )
