@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from .._density.boundary import LipschitzRule
 from .._errors import InputError, check_choice, check_integer, check_number
+from .constants import Constants, best_k
+from .constants_fit import fit_constants
 from .functionals import Functional
 from .outcome import Job, Method, Outcome
 from .plug_in import PlugIn
@@ -26,7 +29,8 @@ class BPI(Method):
     centred on the estimator's mean, which edges and curvature move away from the truth.
 
     Attributes:
-        k: By default the rate-matched ``m ** (2 / (2 + d))``.
+        k: By default the rate-matched ``m ** (2 / (2 + d))``. ``"optimal"`` fits the bias over k, as
+            :func:`theory.from_data` does, and takes the k of least predicted error; a batch shares one k.
         m: Reference points. By default all that ``n`` leaves, or half the rows.
         n: Evaluation points. By default all that ``m`` leaves.
         boundary: Whether boundary points take their density from the nearest interior point. True chooses
@@ -39,7 +43,7 @@ class BPI(Method):
         repeats: The number of permutations to average over.
     """
 
-    k: int | None = None
+    k: int | Literal["optimal"] | None = None
     m: int | None = None
     n: int | None = None
     boundary: bool | float | LipschitzRule = True
@@ -50,7 +54,9 @@ class BPI(Method):
 
     def __post_init__(self) -> None:
         for name, least in (("k", 1), ("m", 1), ("n", 2), ("repeats", 1)):
-            if getattr(self, name) is not None or name == "repeats":
+            if name == "k" and isinstance(self.k, str):
+                check_choice("k", self.k, ("optimal",))
+            elif getattr(self, name) is not None or name == "repeats":
                 object.__setattr__(self, name, check_integer(name, getattr(self, name), least))
         for name in ("bias_correction", "shuffle", "cross_fit"):
             check_choice(name, getattr(self, name), (True, False))
@@ -76,6 +82,8 @@ class BPI(Method):
             raise InputError(
                 f"{self!r} needs {max(m, 1) + max(n, 2)} rows, and there are {size}. Lower m or n, or add rows."
             )
+        if isinstance(self.k, str):
+            raise InputError('k="optimal" serves only entropies and functionals. Pass a number, or no k.')
         k = self.k or max(3, least_k + 1, round(m ** (2 / (2 + d))))
         if k > m:
             raise InputError(f"k={k} is more than the m={m} reference points. Lower k or add rows.")
@@ -83,14 +91,37 @@ class BPI(Method):
 
     def _requests(self, size: int) -> list[Request]:
         """The balls that a settled method needs, one set for each of its splits."""
-        assert self.k and self.m and self.n
+        assert isinstance(self.k, int) and self.m and self.n
         offsets = range(0, size - self.n + 1, self.n) if self.cross_fit else [0]
         orders = range(self.repeats) if self.shuffle else [None]
         splits = [Split(order, offset) for order in orders for offset in offsets]
         return [Request(split, self.k, self.m, self.n, self.boundary) for split in splits]
 
+    def _constants(self, job: Job, functional: Functional) -> list[Constants]:
+        """Each problem's constants of bias and variance, from this method's first split."""
+        _, size, d = job.points.shape
+        settled = replace(self, k=None, boundary=False if job.box else self.boundary)._settled(size, d)
+        return fit_constants(job, functional, settled._requests(size)[0])
+
+    def _at_optimal_k(self, job: Job, functional: Functional) -> Outcome:
+        method = replace(self, k=None)._settled(*job.points.shape[1:])
+        assert method.m
+        assert method.n
+        k = best_k(method._constants(job, functional), method.m, method.n, self.bias_correction)
+        [(_, [outcome])] = self._evaluate([replace(method, k=k)], replace(job, functionals=[functional]))
+        return outcome
+
     @classmethod
     def evaluate(cls, methods: Sequence[BPI], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
+        fixed = [place for place, method in enumerate(methods) if method.k != "optimal"]
+        for at, outcomes in cls._evaluate([methods[place] for place in fixed], job):
+            yield fixed[at], outcomes
+        for place, method in enumerate(methods):
+            if method.k == "optimal":
+                yield place, [method._at_optimal_k(job, functional) for functional in job.functionals]
+
+    @staticmethod
+    def _evaluate(methods: Sequence[BPI], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
         _, size, d = job.points.shape
         least_k = max(functional.least_k for functional in job.functionals)
         settled = [method._settled(size, d, least_k) for method in methods]
