@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from ._measures.dimension import intrinsic_dimension, local_dimension
     from ._measures.dimension_monitor import DimensionTrack, dimension_monitor
     from ._measures.entropy import entropy, functional, renyi_entropy, tsallis_entropy
+    from ._measures.independence import IndependenceTest, independence_test
+    from ._measures.information import mutual_information, total_correlation, transfer_entropy
+    from ._measures.pairwise import mutual_information_matrix, mutual_information_scores
     from ._measures.structure import ModelComparison, ModelRanking, compare_models, rank_models
     from ._measures.structure_tree import ChowLiuTree, chow_liu_tree
     from ._methods.bipartite import BPI
@@ -22,6 +25,8 @@ if TYPE_CHECKING:
     from ._methods.dimension_bandwidths import TwoBandwidth
     from ._methods.dimension_extrapolated import Extrapolated
     from ._methods.functionals import Renyi, Shannon, Tsallis
+    from ._methods.information.copula import Copula
+    from ._methods.information.ksg import KSG
     from ._methods.leave_one_out import Baryshnikov, LeaveOneOut
     from ._methods.uniform_kernel import UniformKernel
     from ._options import Options
@@ -33,11 +38,14 @@ _HOMES = {
     "BPI": "_methods.bipartite",
     "Baryshnikov": "_methods.leave_one_out",
     "ChowLiuTree": "_measures.structure_tree",
+    "Copula": "_methods.information.copula",
     "Costa": "_methods.dimension",
     "DimensionTrack": "_measures.dimension_monitor",
     "Estimate": "_estimate",
     "Extrapolated": "_methods.dimension_extrapolated",
     "Farahmand": "_methods.dimension",
+    "IndependenceTest": "_measures.independence",
+    "KSG": "_methods.information.ksg",
     "LeaveOneOut": "_methods.leave_one_out",
     "LevinaBickel": "_methods.dimension",
     "LipschitzRule": "_density.boundary",
@@ -57,22 +65,30 @@ _HOMES = {
     "entropy": "_measures.entropy",
     "functional": "_measures.entropy",
     "grid": "_sweep",
+    "independence_test": "_measures.independence",
     "intrinsic_dimension": "_measures.dimension",
     "knn": "_search.api",
     "local_dimension": "_measures.dimension",
+    "mutual_information": "_measures.information",
+    "mutual_information_matrix": "_measures.pairwise",
+    "mutual_information_scores": "_measures.pairwise",
     "range_count": "_search.api",
     "rank_models": "_measures.structure",
     "renyi_entropy": "_measures.entropy",
     "sweep": "_sweep",
+    "total_correlation": "_measures.information",
+    "transfer_entropy": "_measures.information",
     "tsallis_entropy": "_measures.entropy",
 }
 _MODULES = ("cluster", "densities", "nn", "plot", "theory")
 
 __all__ = [
     "BPI",
+    "KSG",
     "BPIWarning",
     "Baryshnikov",
     "ChowLiuTree",
+    "Copula",
     "Costa",
     "DataWarning",
     "DependenceWarning",
@@ -80,6 +96,7 @@ __all__ = [
     "Estimate",
     "Extrapolated",
     "Farahmand",
+    "IndependenceTest",
     "InputError",
     "LeaveOneOut",
     "LevinaBickel",
@@ -101,13 +118,19 @@ __all__ = [
     "entropy",
     "functional",
     "grid",
+    "independence_test",
     "intrinsic_dimension",
     "knn",
     "local_dimension",
+    "mutual_information",
+    "mutual_information_matrix",
+    "mutual_information_scores",
     "range_count",
     "rank_models",
     "renyi_entropy",
     "sweep",
+    "total_correlation",
+    "transfer_entropy",
     "tsallis_entropy",
 ]
 

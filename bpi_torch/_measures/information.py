@@ -1,0 +1,225 @@
+"""Mutual information, its conditional and many-variable forms, and transfer entropy."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError, check_integer
+from .._estimate import Estimate
+from .._methods.information.copula import Copula
+from .._methods.information.entropies import Entropies
+from .._methods.information.method import InformationMethod
+from .._methods.information.parts import Part, joined
+from .._methods.outcome import Method, Outcome
+from .._options import Options, Run
+from .._samples.convert import as_tensor
+from .._samples.labels import encode
+from .report import home_of, report
+from .variables import (
+    Argument,
+    arguments_of,
+    blind_spot,
+    read_columns,
+    read_variables,
+    warn_of_ceiling,
+    warn_of_copies,
+    without_constants,
+)
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+def mutual_information(
+    x: Any,
+    y: Any,
+    *,
+    given: Any = None,
+    discrete: bool | str | Collection[str] = False,
+    method: InformationMethod | Method | None = None,
+    **options: Unpack[Options],
+) -> Estimate:
+    """The mutual information ``E[log f(x, y) / (f(x) f(y))]``, or its conditional form ``I(x; y | given)``.
+
+    Args:
+        x: ``(T,)``, ``(T, d)`` or ``(*batch, T, d)``: a tensor, an array, a list or a data frame.
+        y: The same rows of the other variable. Batch shapes broadcast.
+        given: The same rows of a variable to condition on.
+        discrete: The arguments that hold labels, as in ``"y"`` or ``("x", "given")``; True for all. Text,
+            boolean and categorical columns are labels without being named.
+        method: :class:`Copula` by default; :class:`KSG`; or an entropy method such as :class:`BPI` or
+            :class:`LeaveOneOut`, for ``H(x) + H(y) - H(x, y)``. Only the last kind has a gradient.
+        options: See :class:`Options`.
+
+    Returns:
+        An :class:`Estimate` of the batch shape, in nats. It is not clipped, so it may be negative.
+    """
+    arguments = arguments_of({"x": x, "y": y, "given": given}, discrete)
+    measure = "mutual information" if given is None else "conditional mutual information"
+    return _between(measure, arguments, method, Run.from_options(options), home_of(x))
+
+
+def total_correlation(
+    x: Any,
+    *,
+    discrete: bool | Collection[str | int] = False,
+    method: InformationMethod | Method | None = None,
+    **options: Unpack[Options],
+) -> Estimate:
+    """The total correlation ``sum H(column) - H(x)`` of ``x`` ``(*batch, T, d)``, in nats.
+
+    ``discrete`` holds the names or numbers of the columns of labels. See :func:`mutual_information` for the
+    rest.
+    """
+    chosen, run = chosen_method(method), Run.from_options(options)
+    columns, _, sample = read_columns(x, discrete, run)
+    names = column_words(sample.columns, len(columns))
+    outcome = shared_information(columns, columns[0].nothing(), names, chosen, run)
+    return report("total correlation", outcome, sample, run, home=home_of(x))
+
+
+def transfer_entropy(
+    source: Any,
+    target: Any,
+    *,
+    lags: int | Sequence[int] = 1,
+    history: int | Sequence[int] = 1,
+    given: Any = None,
+    discrete: bool | str | Collection[str] = False,
+    method: InformationMethod | Method | None = None,
+    **options: Unpack[Options],
+) -> Estimate:
+    """What the past of ``source`` tells of ``target`` beyond the target's own past, in nats.
+
+    It is ``I(source[t - lags]; target[t] | target[t - history], given[t - history])``. Rows are equally
+    spaced times, and ``window`` is ``"auto"`` by default. See :func:`mutual_information` for the rest.
+
+    Args:
+        lags: The delays of the source. A number n stands for 1 to n, so a single delay of 3 is ``[3]``.
+        history: The delays of the target and of ``given``, in the same form.
+    """
+    run = Run.from_options({"window": "auto", **options})
+    delays, memory = _delays("lags", lags), _delays("history", history)
+    start = max(*delays, *memory)
+    series = {
+        name: _as_series(argument, name)
+        for name, argument in arguments_of(
+            {"source": source, "target": target, "given": given}, discrete
+        ).items()
+    }
+    lengths = {name: kind.shape[-2] for name, kinds in series.items() for kind in kinds if kind is not None}
+    if len(set(lengths.values())) > 1 or lengths["target"] < start + 2:
+        found = ", ".join(f"{name} has {rows}" for name, rows in lengths.items())
+        raise InputError(
+            f"A delay of {start} needs series of one length, at least {start + 2} rows: {found}."
+        )
+    past = [series[name] for name in ("target", "given") if name in series]
+    arguments = {
+        "source": _delayed([series["source"]], delays, start),
+        "target": _delayed([series["target"]], [0], start),
+        "given": _delayed(past, memory, start),
+    }
+    estimate = _between("transfer entropy", arguments, method, run, home_of(source))
+    if estimate.terms is None:
+        return estimate
+    rows = torch.arange(estimate.sample_size, device=estimate.value.device)
+    return replace(estimate, rows=(rows if estimate.rows is None else estimate.rows) + start)
+
+
+def _delays(name: str, value: Any) -> list[int]:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(value, Sequence) or not value:
+        return list(range(1, check_integer(name, value) + 1))
+    return sorted({check_integer(name, delay) for delay in value})
+
+
+def _as_series(argument: Argument, name: str) -> Argument:
+    """Tensors ``(*batch, T, d)`` in which missing values keep their place, so that delays stay true."""
+    values = None if argument.numbers is None else as_tensor(argument.numbers, name)[0]
+    labels = None if argument.labels is None else encode(argument.labels, name)[0]
+    return Argument(values.reshape(-1, 1) if values is not None and values.ndim < 2 else values, labels)
+
+
+def _delayed(series: Sequence[Argument], delays: Sequence[int], start: int) -> Argument:
+    def stacked(kind: Sequence[Tensor | None]) -> Tensor | None:
+        present = [values for values in kind if values is not None]
+        if not present:
+            return None
+        try:
+            shape = torch.broadcast_shapes(*(values.shape[:-1] for values in present))
+        except RuntimeError as error:
+            raise InputError("The batch shapes of target and given differ. Pass matching axes.") from error
+        both = torch.cat([values.expand(*shape, -1) for values in present], -1)
+        return torch.cat([both[..., start - delay : shape[-1] - delay, :] for delay in delays], -1)
+
+    return Argument(*map(stacked, zip(*series, strict=True)))
+
+
+def _between(
+    measure: str, arguments: Mapping[str, Argument], method: Any, run: Run, home: torch.device
+) -> Estimate:
+    chosen = chosen_method(method)
+    variables, sample = read_variables(arguments, run)
+    names = [name for name in variables if name != "given"]
+    parts = [variables[name] for name in names]
+    outcome = shared_information(parts, variables.get("given", parts[0].nothing()), names, chosen, run)
+    return report(measure, outcome, replace(sample, columns=None), run, home=home)
+
+
+def chosen_method(method: Any) -> InformationMethod:
+    """The estimator that a ``method`` argument stands for."""
+    if method is None:
+        return Copula()
+    if isinstance(method, InformationMethod):
+        return method
+    if isinstance(method, Method):
+        return Entropies(method)
+    raise InputError(
+        f"method={method!r} does not estimate mutual information. "
+        "Pass an object such as bpi.KSG(k=4) or bpi.BPI(k=8), or None for the default."
+    )
+
+
+def column_words(names: Sequence[str] | None, count: int) -> list[str]:
+    """How messages speak of each column."""
+    return [f"column {repr(names[place]) if names else place}" for place in range(count)]
+
+
+def shared_information(
+    parts: Sequence[Part], given: Part, names: Sequence[str], method: InformationMethod, run: Run
+) -> Outcome:
+    """``sum H(part | given) - H(parts | given)`` for checked variables."""
+    (*parts, given), varies = without_constants([*parts, given], run.seed)
+    warn_of_copies(parts, names, run)
+    *parts, given = method.rescaled([*parts, given], run)
+    return varying_information(parts, given, varies[:, :-1].sum(1) > 1, method, run)
+
+
+def varying_information(
+    parts: Sequence[Part], given: Part, live: Tensor, method: InformationMethod, run: Run
+) -> Outcome:
+    """The estimate for rescaled variables. It is exactly 0 for problems that are not ``live`` ``(B,)``."""
+    everything = joined([part.map(lambda points: points[:, :1]) for part in (*parts, given)])
+    rows = given.numbers.shape[1]
+    if not live.any():
+        zeros = everything.numbers.double().sum((1, 2)) * 0  # keeps the graph, if there is one
+        named = method.method if isinstance(method, Entropies) else method
+        return Outcome(named, zeros + 0.0, zeros.detach() + 0.0, terms=zeros[:, None].expand(-1, rows) + 0.0)
+    outcome = method.information([part for part in parts if part.width or part.discrete], given, run)
+    least = blind_spot(rows, everything.width, run)
+    warn_of_ceiling(outcome.value, parts, run)
+    if not least and live.all():
+        return outcome
+    bias_error = torch.zeros_like(outcome.variance) if outcome.bias_error is None else outcome.bias_error
+    return replace(
+        outcome,
+        value=torch.where(live, outcome.value, 0.0),
+        variance=outcome.variance * live,
+        bias_error=bias_error.clamp(min=least) * live,
+        terms=None if outcome.terms is None else torch.where(live[:, None], outcome.terms, 0.0),
+    )

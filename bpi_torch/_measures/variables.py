@@ -1,0 +1,245 @@
+"""From a measure's arguments to variables of numbers and labels, and the doubts that they raise."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import DataWarning, InputError, ReliabilityWarning
+from .._methods.information.parts import Part, cells, joined
+from .._options import Run
+from .._samples.convert import as_array, table_columns
+from .._samples.sample import Sample, is_labels, prepare_joint
+from .._samples.seeds import permutation
+from .._samples.variable import listed
+
+_COMPARED_ROWS = 512
+_LEAST_COMPARED = 16
+
+
+class Argument(NamedTuple):
+    """The user's data for one variable, unchecked. Either kind of column may be None."""
+
+    numbers: Any
+    labels: Any
+
+
+def arguments_of(data: Mapping[str, Any], discrete: bool | str | Collection[str]) -> dict[str, Argument]:
+    """Sort the columns of each variable that is not None by kind. ``discrete`` names variables of labels."""
+    data = {name: value for name, value in data.items() if value is not None or name != "given"}
+    if isinstance(discrete, bool):
+        discrete = list(data) * discrete
+    names = (
+        list(discrete) if isinstance(discrete, Collection) and not isinstance(discrete, str) else [discrete]
+    )
+    if not all(isinstance(name, str) and name in data for name in names):
+        raise InputError(
+            f"discrete={discrete!r} is not usable. Pass True, or name the arguments that hold labels: "
+            f"any of {', '.join(map(repr, data))}."
+        )
+    arguments = {}
+    for name, value in data.items():
+        if value is None:
+            raise InputError(f"{name} is None. Pass its rows.")
+        table = table_columns(value) or []
+        kinds = [is_labels(column) for _, column in table]
+        if name in names or is_labels(value):
+            arguments[name] = Argument(None, value)
+        elif any(kinds):
+            picked = (
+                dict(pair for pair, kind in zip(table, kinds, strict=True) if kind == want) for want in (0, 1)
+            )
+            arguments[name] = Argument(*picked)
+        else:
+            arguments[name] = Argument(value, None)
+    return arguments
+
+
+def read_variables(arguments: Mapping[str, Argument], run: Run) -> tuple[dict[str, Part], Sample]:
+    """The checked variables, and a sample that describes their rows. Settles the run's window."""
+    data, owners, discrete = {}, {}, []
+    for name, argument in arguments.items():
+        if argument.numbers is not None:
+            data[name], owners[name] = argument.numbers, name
+        if argument.labels is not None:
+            key = name if argument.numbers is None else f"the labels of {name}"
+            data[key], owners[key] = argument.labels, name
+            discrete.append(key)
+    samples = prepare_joint(data, run.cleaning, discrete=discrete)
+    run.absorb(*samples.values())
+    first = next(iter(samples.values()))
+    pieces = {key: Part.of(sample.points.to(first.points.device)) for key, sample in samples.items()}
+    stretches = [sample.points.detach().to(first.points.device) for sample in samples.values()]
+    run.examine_order(torch.cat(stretches, 2))
+    if len(discrete) < len(samples):
+        for key in discrete:
+            _check_classes(key, samples[key], run)
+    parts = {name: joined([pieces[key] for key in pieces if owners[key] == name]) for name in arguments}
+    return parts, first
+
+
+def _check_classes(name: str, sample: Sample, run: Run) -> None:
+    alone = sample.points[..., 0][cells(sample.points)[1] == 1].unique().tolist()
+    if alone and sample.classes:
+        found = listed([repr(sample.classes[code]) for code in alone])
+        run.warn(
+            DataWarning(
+                f"Classes of {name} with only one member: {found}. Such a row has no neighbour in its class "
+                "and adds no information. Merge rare classes, or pass measurements as numbers."
+            )
+        )
+
+
+def read_columns(
+    x: Any, discrete: Any, run: Run, name: str = "x", more: Mapping[str, Argument] | None = None
+) -> tuple[list[Part], dict[str, Part], Sample]:
+    """Each column of ``x`` as a variable, the ``more`` variables of the same rows, and their description."""
+    table = table_columns(x)
+    if table is None:
+        x = x if isinstance(x, Tensor) or np.ma.is_masked(x) else as_array(x, name)
+        if x.ndim < 2:
+            raise InputError(f"{name} has shape {tuple(x.shape)}. Pass a table of shape (T, d).")
+    names = None if table is None else tuple(label for label, _ in table)
+    kinds = _declared(discrete, names, x.shape[-1] if names is None else len(names))
+    if table is None:
+        kinds = [True] * len(kinds) if is_labels(x) else kinds
+    else:
+        kinds = [kind or is_labels(column) for kind, (_, column) in zip(kinds, table, strict=True)]
+
+    plain = [place for place, kind in enumerate(kinds) if not kind]
+    arguments, keys = {}, {}
+    if len(plain) == len(kinds):
+        arguments[name] = Argument(x, None)
+    elif plain:
+        if names and len(set(names)) < len(names):
+            raise InputError(f"The column names of {name} repeat: {listed(names)}. Make them distinct.")
+        arguments[name] = Argument(x[..., plain] if table is None else dict(table[at] for at in plain), None)
+    for place in (place for place, kind in enumerate(kinds) if kind):
+        keys[place] = f"column {place if names is None else repr(names[place])} of {name}"
+        arguments[keys[place]] = Argument(
+            None, x[..., place : place + 1] if table is None else table[place][1]
+        )
+    parts, sample = read_variables({**arguments, **(more or {})}, run)
+    singles = iter(parts[name].numbers.split(1, 2) if plain else ())
+    columns = [parts[keys[place]] if kind else Part.of(next(singles)) for place, kind in enumerate(kinds)]
+    return columns, {key: parts[key] for key in more or ()}, replace(sample, columns=names)
+
+
+def _declared(discrete: Any, names: Sequence[str] | None, width: int) -> list[bool]:
+    """Which columns ``discrete`` names: all or none, by name or number, or by a mask."""
+    discrete = discrete.tolist() if hasattr(discrete, "tolist") else discrete
+    if isinstance(discrete, bool):
+        return [discrete] * width
+    items = (
+        list(discrete) if isinstance(discrete, Collection) and not isinstance(discrete, str) else [discrete]
+    )
+    if len(items) == width and all(isinstance(item, bool) for item in items):
+        return items
+    kinds = [False] * width
+    for item in items:
+        if names and isinstance(item, str) and item in names:
+            kinds[names.index(item)] = True
+        elif (
+            isinstance(item, numbers.Integral) and not isinstance(item, bool) and -width <= int(item) < width
+        ):
+            kinds[int(item)] = True
+        else:
+            raise InputError(
+                f"discrete holds {item!r}, which is not one of the {width} columns. Pass True, or the names "
+                "or numbers of the columns that hold labels."
+            )
+    return kinds
+
+
+def without_constants(parts: Sequence[Part], seed: int) -> tuple[list[Part], Tensor]:
+    """``parts`` without constant columns, and which of them vary at all in each problem, as (B, len(parts)).
+
+    A column that is constant in only some problems becomes noise there, which shares no information either.
+    """
+    kept, varies = [], []
+    for place, part in enumerate(parts):
+        live, classes = (_varying(points.detach()) for points in part)
+        varies.append(live.any(1) | classes.any(1))
+        values = part.numbers
+        if not live.all():
+            values, live = values[..., live.any(0)], live[:, live.any(0)]
+            for column in (~live).any(0).nonzero().flatten().tolist():
+                noise = permutation(values.shape[1], seed, "constant", place, column, device=values.device)
+                values[..., column] = torch.where(live[:, column, None], values[..., column], noise)
+        kept.append(Part(values, part.labels))
+    return kept, torch.stack(varies, 1)
+
+
+def _varying(points: Tensor) -> Tensor:
+    differs = points[:, 0] != points[:, -1]
+    return differs if differs.all() else (points != points[:, :1]).any(1)
+
+
+def warn_of_copies(parts: Sequence[Part], names: Sequence[str], run: Run) -> None:
+    """Warn if a column of one variable is a monotone function of a column of another."""
+    owners = torch.tensor([place for place, part in enumerate(parts) for _ in range(part.width)])
+    rows = parts[0].numbers.shape[1]
+    if rows < _LEAST_COMPARED or len(owners.unique()) < 2:
+        return
+    some = joined(
+        [part.map(lambda points: points.detach()[:, :: -(-rows // _COMPARED_ROWS)]) for part in parts]
+    )
+    # Few pairs agree on the order of the first rows, and only those are compared further.
+    head = _order_keys(some.numbers[:, :_LEAST_COMPARED]).cpu()
+    suspects = (head.sort(1).values.diff(dim=1) == 0).any(1)
+    if not suspects.any():
+        return
+    keys, places = _order_keys(some.numbers[suspects.to(some.numbers.device)]).cpu().sort(dim=1, stable=True)
+    same = (keys.diff(dim=1) == 0) & (owners[places].diff(dim=1) != 0)
+    if same.any():
+        problem, at = same.nonzero()[0].tolist()
+        first, second = (names[owner] for owner in owners[places[problem, at : at + 2]].tolist())
+        run.warn(
+            ReliabilityWarning(
+                f"The information that {first} and {second} share is unbounded: one repeats the other, up to "
+                "a monotone map. The estimate only reflects the number of rows. Leave out the copy."
+            )
+        )
+
+
+def _order_keys(points: Tensor) -> Tensor:
+    """``(B, d)`` hashes that are equal for columns in the same or in opposite order."""
+    rows = points.shape[1]
+    centred = 2 * points.argsort(1).argsort(1) - (rows - 1)
+    weights = torch.from_numpy(np.random.default_rng(0).integers(2**40, size=(rows, 1))).to(points.device)
+    return (centred * weights).sum(1).abs()
+
+
+def warn_of_ceiling(value: Tensor, parts: Sequence[Part], run: Run) -> None:
+    """Warn of estimates near the most that the rows can show: about ``log T`` for each pair of columns."""
+    widths, rows = [part.width for part in parts], parts[0].numbers.shape[1]
+    ceiling = max(math.log(rows) - 3, math.log(rows) / 2, 3) * (sum(widths) - max(widths))
+    doubted = any(isinstance(doubt, ReliabilityWarning) for doubt in run.warnings)
+    if ceiling and not doubted and bool((value > ceiling).any()):
+        run.warn(
+            ReliabilityWarning(
+                f"An estimate above {ceiling:.1f} nats is near the most that {rows} rows can show. If one "
+                "variable is a function of another, the truth is unbounded. Otherwise add rows."
+            )
+        )
+
+
+def blind_spot(rows: int, d: int, run: Run) -> float:
+    """The least bias error of so many rows in ``d`` dimensions, in nats. A warning comes with any above 0."""
+    excess = d / (2 * math.log2(rows)) - 1
+    if excess <= 0:
+        return 0.0
+    run.warn(
+        ReliabilityWarning(
+            f"{rows} rows are too few for {d} columns: neighbours are hardly nearer than other rows, and "
+            f"much may go unseen. Reduce the data to at most {int(2 * math.log2(rows))} columns."
+        )
+    )
+    return min(0.25 * max(excess, 0.4), math.log(rows))

@@ -1,0 +1,1 @@
+"""Estimators of the information that variables share, and of divergences between samples."""

@@ -1,0 +1,114 @@
+"""The default estimator of shared information."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._density.volumes import trigamma
+from ..._errors import check_integer
+from ..._options import Run
+from ..leave_one_out import others
+from ..outcome import Outcome
+from ..variance import row_variance
+from .curve import information_curve
+from .frame import normal_scores
+from .limit import curve_noise, limit
+from .method import InformationMethod, refuse_gradients
+from .parts import Part
+from .tables import tabulated
+from .view import strongest_view
+
+_LARGEST_K = 64
+_ROWS_PER_NEIGHBOUR = 20
+_NEIGHBOURS_IN_ALL = 2**22  # large samples are precise at small k, where their searches are quick
+_LEAST_K = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Copula(InformationMethod):
+    """Information from the ranks of each column, so that no monotone map of a column changes it.
+
+    Ranks become normal scores. The information of the normal law that fits them is corrected by neighbour
+    counts in whitened coordinates, at 2, 4, 8, ... ``k`` neighbours. The correction is extrapolated to
+    radius 0 and shrunk where it is within its noise, and ``bias_error`` is the doubt of that step. Between
+    two wide variables, the estimate is at least that of their strongest quadratic projections.
+
+    Attributes:
+        k: The most neighbours. By default up to 64: fewer for small samples, and down to 8 for large ones.
+    """
+
+    k: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.k is not None:
+            object.__setattr__(self, "k", check_integer("k", self.k))
+
+    def rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
+        refuse_gradients(self, parts)
+        return normal_scores(parts, run.seed)
+
+    def information(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+        rows = given.numbers.shape[1]
+        if not given.width and not any(part.width for part in parts):
+            return tabulated(self, parts, given, run)
+        most = min(_LARGEST_K, max(2, rows // _ROWS_PER_NEIGHBOUR), max(_LEAST_K, _NEIGHBOURS_IN_ALL // rows))
+        k = self.k or 2 ** int(math.log2(most))
+        others(rows, run.window, k)
+        whole = _extrapolated(replace(self, k=k), parts, given, run)
+        view = strongest_view(parts) if len(parts) == 2 and not (given.width or given.discrete) else None
+        if view is None:
+            return whole
+        narrow = _extrapolated(whole.method, normal_scores(view[0], run.seed), given, run)
+        return _at_least(whole, narrow, view[1])
+
+
+def _extrapolated(method: Copula, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+    assert method.k
+    ranks = [*(2**octave for octave in range(1, (method.k - 1).bit_length())), method.k]
+    curve = information_curve(parts, given, ranks, run.search, run.window)
+    rows, d = curve.normal.shape[1], given.width + sum(part.width for part in parts)
+    normal, counted = curve.normal.mean(1), curve.terms.mean(2).double()
+    noise = curve_noise(ranks, rows, d, (curve.spread + curve.repetition - 1) * curve.repetition)
+    found = limit(counted - normal[:, None], curve.radii, ranks, noise)
+    share = found.weights.sum(1)
+    value = (1 - share) * normal + (found.weights * counted).sum(1)
+    terms = (found.weights[:, None].to(curve.terms.dtype) @ curve.terms)[:, 0].double()
+    terms.addcmul_(curve.normal, 1 - share[:, None])
+    terms += (value - terms.mean(1))[:, None]
+
+    # Large cubes flatten the pointwise information, so its variance comes from small ones, less their noise.
+    near = min(1, len(ranks) - 1)
+    seen = (row_variance(curve.terms[:, near], run.window) - 0.85 * trigamma(ranks[near])) * share.clamp(0, 1)
+    expected = curve.spread
+    if run.window:
+        plain = row_variance(curve.normal).clamp(min=torch.finfo(torch.float64).tiny)
+        expected = expected * row_variance(curve.normal, run.window) / plain
+    variance = (torch.maximum(seen, expected) + curve.overfit * curve.repetition) / rows + found.noise
+    diagnostics = {"k": tuple(ranks), "curve": counted, "weights": found.weights, "normal": normal}
+    return Outcome(
+        method, value, variance, found.bias_error, terms, None, None, diagnostics, ("curve", "normal")
+    )
+
+
+def _at_least(whole: Outcome, view: Outcome, invented: float) -> Outcome:
+    """``whole``, but ``view`` where that is clearly larger. More may lie outside it, so the doubt stays."""
+    assert whole.bias_error is not None
+    assert view.bias_error is not None
+    assert whole.terms is not None
+    assert view.terms is not None
+    floor: Tensor = view.value - invented
+    raised = floor - view.variance.sqrt() / 2 > whole.value
+    return replace(
+        whole,
+        value=torch.where(raised, floor, whole.value),
+        variance=torch.where(raised, view.variance, whole.variance),
+        bias_error=torch.maximum(whole.bias_error, view.bias_error * raised),
+        terms=torch.where(raised[:, None], view.terms - invented, whole.terms),
+        diagnostics={**whole.diagnostics, "view": floor},
+        in_nats=(*whole.in_nats, "view"),
+    )

@@ -1,0 +1,101 @@
+"""Pointwise information from neighbour counts, after Kraskov, Stögbauer and Grassberger.
+
+A cube around each row reaches its k-th neighbour in the joint space. Cubes of the same size in the
+marginal spaces are then counted. Labels are coordinates too, so far apart that no cube holds two of them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._memory import row_chunks
+from ..._search.searcher import Search
+from .parts import Part, cells
+
+
+class Space(NamedTuple):
+    """A marginal space, whose log count enters the terms with the factor ``weight``."""
+
+    part: Part
+    weight: int = -1
+    slack: float = 0.0
+    """The expected excess of the count when this space's cubes are turned against the joint ones."""
+    scores: bool = False
+    """The space is one column of multiples of normal scores, whose counts need no search."""
+
+
+def counted_terms(
+    joint: Part, spaces: Sequence[Space], ranks: Sequence[int], search: Search, window: int
+) -> tuple[Tensor, Tensor]:
+    """``digamma(k) + sum(weight * digamma(count + 1))`` and the cubes' half-widths, both (B, K, T)."""
+    batch, rows, _ = joint.numbers.shape
+    gap = _label_gap([joint, *(space.part for space in spaces)]) if joint.discrete else math.inf
+    radii = search.over(_embedded(joint, gap), "max").knn(None, ranks, window=window)[0].mT.contiguous()
+    terms = torch.tensor(ranks).to(radii).digamma()[:, None].repeat(batch, 1, rows)
+    if joint.discrete:
+        # A row whose class has no k-th neighbour takes the whole class as its cube.
+        short, radii = radii >= gap, radii.clamp(max=gap / 2)
+        whole = _counts(joint._replace(numbers=joint.numbers[..., :0]), radii, gap, search, window)
+        terms = torch.where(short, (whole + 1).digamma(), terms)
+    for space in spaces:
+        if space.scores and not window:
+            _add_score_counts(terms, space, radii)
+        else:
+            counts = _counts(space.part, radii, gap, search, window)
+            terms.add_((counts + (1 - space.slack)).digamma_(), alpha=space.weight)
+    if joint.discrete:
+        for rank in range(1, len(ranks)):
+            terms[:, rank] = torch.where(short[:, rank], terms[:, rank - 1], terms[:, rank])
+            radii[:, rank] = torch.where(short[:, rank], radii[:, rank - 1], radii[:, rank])
+    return terms, radii
+
+
+def _label_gap(parts: Sequence[Part]) -> float:
+    """A power of two above twice any distance between numbers."""
+    largest = max((float(part.numbers.abs().max()) for part in parts if part.width), default=0.0)
+    return 2.0 ** math.frexp(4 * largest + 1)[1]
+
+
+def _embedded(part: Part, gap: float) -> Tensor:
+    if not part.discrete:
+        return part.numbers
+    return torch.cat([part.numbers, part.labels.to(part.numbers.dtype) * gap], 2)
+
+
+def _counts(part: Part, radii: Tensor, gap: float, search: Search, window: int) -> Tensor:
+    """How many rows beyond the window lie strictly inside each cube. It broadcasts to ``radii``."""
+    rows = radii.shape[2]
+    if part.width:
+        searcher = search.over(_embedded(part, gap), "max")
+        counts = torch.stack([searcher.count(None, radius, strict=True) for radius in radii.unbind(1)], 1)
+    elif part.discrete:
+        counts, radii = cells(part.labels)[1][:, None] - 1, radii[:, :1]
+    else:
+        places = torch.arange(rows if window else 1, device=radii.device)
+        near = places.clamp(max=window) + places.flip(0).clamp(max=window)
+        return (rows - 1 - near).to(radii.dtype)
+    points = _embedded(part, gap)
+    for lag in range(1, window + 1):
+        apart = (points[:, lag:] - points[:, :-lag]).abs_().amax(2)[:, None]
+        counts[..., lag:] -= (apart < radii[..., lag:]).long()
+        counts[..., :-lag] -= (apart < radii[..., :-lag]).long()
+    return counts.to(radii.dtype)
+
+
+def _add_score_counts(terms: Tensor, space: Space, radii: Tensor) -> None:
+    """Normal scores fill an interval in proportion to its normal probability."""
+    batch, ranks, rows = radii.shape
+    scores = space.part.numbers.mT
+    lowest = torch.special.ndtri(torch.tensor(0.5 / rows, dtype=torch.float64)).item()
+    unit = lowest / math.sqrt(2) / scores.amin(2, keepdim=True)
+    for part in row_chunks(rows, batch * ranks, radii.device):
+        centre, reach = scores[..., part] * unit, radii[..., part] * unit
+        mass = (centre + reach).erf_().sub_((centre - reach).erf_())
+        # log(n - 1/2) is digamma(n) to within 1/(24 n^2), and many times faster.
+        logs = mass.mul_(rows / 2).sub_(0.5 + space.slack).clamp_(min=0.5).log_()
+        terms[..., part].add_(logs, alpha=space.weight)

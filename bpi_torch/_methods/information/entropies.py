@@ -1,0 +1,67 @@
+"""Shared information as a sum of entropies: the paper's form, for any entropy method."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._errors import InputError
+from ..._options import Run
+from ..bipartite import BPI
+from ..functionals import Shannon
+from ..outcome import Job, Method, Outcome
+from ..variance import row_variance
+from .frame import standardised
+from .method import InformationMethod
+from .parts import Part, joined
+
+
+@dataclass(frozen=True)
+class Entropies(InformationMethod):
+    """``H(x) + H(y) - H(x, y)`` on the same rows, so that the variance is that of the summed terms."""
+
+    method: Method
+
+    def rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
+        if any(part.discrete for part in parts):
+            raise InputError(
+                f"method={self.method!r} needs densities, and labels have none. "
+                "Leave method out, or pass bpi.KSG()."
+            )
+        return [part._replace(numbers=standardised(part.numbers)) for part in parts]
+
+    def information(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+        joint = _entropy(self.method, joined([*parts, given]), run)
+        # The paper uses one k for all three densities.
+        method = joint.method if isinstance(self.method, BPI) else self.method
+        signed = [(-1, joint), *((1, _entropy(method, joined([part, given]), run)) for part in parts)]
+        if given.width:
+            signed.append((1 - len(parts), _entropy(method, given, run)))
+
+        value = torch.stack([sign * each.value for sign, each in signed]).sum(0)
+        biases = [sign * each.bias_error for sign, each in signed if each.bias_error is not None]
+        bias_error = torch.stack(biases).norm(dim=0) if biases else None
+        shares = [sign * each.terms for sign, each in signed if each.terms is not None]
+        if len(shares) < len(signed):
+            variance = torch.stack([sign**2 * each.variance for sign, each in signed]).sum(0)
+            return Outcome(method, value, variance, bias_error)
+        terms = torch.stack(shares).sum(0)
+        distinct = _mean_by_row(terms.detach(), joint.rows)
+        variance = row_variance(distinct, run.window) / distinct.shape[1]
+        return Outcome(method, value, variance, bias_error, terms, joint.rows)
+
+
+def _entropy(method: Method, part: Part, run: Run) -> Outcome:
+    [(_, [outcome])] = type(method).evaluate([method], Job(part.numbers, [Shannon()], run))
+    return outcome
+
+
+def _mean_by_row(terms: Tensor, rows: Tensor | None) -> Tensor:
+    """Repeated splits evaluate a row several times, and it still counts once."""
+    if rows is None:
+        return terms
+    _, places, counts = rows.unique(return_inverse=True, return_counts=True)
+    return terms.new_zeros(len(terms), len(counts)).index_add_(1, places, terms) / counts

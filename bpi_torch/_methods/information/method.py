@@ -1,0 +1,34 @@
+"""What every estimator of shared information provides."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+
+from ..._errors import InputError
+from ..._options import Run
+from ..outcome import Outcome
+from .parts import Part
+
+
+class InformationMethod(ABC):
+    """A frozen recipe for ``sum H(part | given) - H(parts | given)``."""
+
+    @abstractmethod
+    def rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
+        """The work that needs only one column at a time, which many questions can then share."""
+
+    @abstractmethod
+    def information(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+        """The estimate for :meth:`rescaled` variables. ``given`` may have no columns."""
+
+
+def refuse_gradients(method: InformationMethod, parts: Sequence[Part]) -> None:
+    """Ranks and counts are constant almost everywhere, so their gradient would be a silent zero."""
+    if torch.is_grad_enabled() and any(part.numbers.requires_grad for part in parts):
+        raise InputError(
+            f"The data require a gradient, and method={method!r} is not differentiable. Pass "
+            "method=bpi.LeaveOneOut() or bpi.BPI(), use bpi.nn.MutualInformationLoss, or detach the data."
+        )

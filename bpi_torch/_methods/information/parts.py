@@ -1,0 +1,62 @@
+"""The variables of one question about dependence."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Part(NamedTuple):
+    """One variable. Either kind of column may be absent."""
+
+    numbers: Tensor
+    """``(B, T, m)`` floats without ties."""
+    labels: Tensor
+    """``(B, T, c)`` int64 codes from 0."""
+
+    @classmethod
+    def of(cls, points: Tensor) -> Part:
+        """A variable of labels if ``points`` are integers, and of numbers otherwise."""
+        none = points.detach()[..., :0]
+        return cls(points, none.long()) if points.is_floating_point() else cls(none.float(), points)
+
+    @property
+    def width(self) -> int:
+        """The number of continuous columns."""
+        return self.numbers.shape[2]
+
+    @property
+    def discrete(self) -> bool:
+        """Whether there are labels."""
+        return self.labels.shape[2] > 0
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> Part:
+        """The same choice of problems or rows from both kinds of column."""
+        return Part(change(self.numbers), change(self.labels))
+
+    def nothing(self) -> Part:
+        """A variable of the same rows without columns."""
+        return self.map(lambda points: points.detach()[..., :0])
+
+
+def joined(parts: Sequence[Part]) -> Part:
+    """The columns of all ``parts`` as one variable."""
+    return Part(_beside([part.numbers for part in parts]), _beside([part.labels for part in parts]))
+
+
+def _beside(blocks: list[Tensor]) -> Tensor:
+    filled = [block for block in blocks if block.shape[2]] or blocks[:1]
+    return filled[0] if len(filled) == 1 else torch.cat(filled, 2)
+
+
+def cells(labels: Tensor) -> tuple[Tensor, Tensor]:
+    """For each row of ``labels`` (B, T, c), a code of its problem and labels, and how many rows share it."""
+    codes = torch.arange(len(labels), device=labels.device)[:, None].expand(labels.shape[:2])
+    for column in labels.unbind(2):
+        codes = codes * (column.max() + 1) + column
+        if codes.max() >= codes.numel():
+            codes = codes.unique(return_inverse=True)[1]
+    return codes, torch.bincount(codes.flatten())[codes]
