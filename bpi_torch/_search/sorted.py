@@ -53,7 +53,7 @@ class TorchLineIndex(Index):
     def _chunks(
         self, query: Tensor | None, width: int
     ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]]:
-        """Columns of: the queries' rows, their values, their problem's offset, and the next point on each side."""
+        """Columns of the queries' rows, values and problem offsets, and of the next point on each side."""
         batch, size = self._values.shape
         points = (self.reference if query is None else query).squeeze(2)
         if query is None:

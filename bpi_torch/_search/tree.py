@@ -9,6 +9,7 @@ from torch import Tensor
 from .cpu import tree_build, tree_search
 from .cpu.index import Search, SpanIndex
 from .cpu.ranking import BLOCK
+from .cpu.select import PADDING
 from .cpu.simd import VECTOR_BYTES
 from .cpu.threads import aligned, run, spans
 from .cpu.tree_build import DEPTH, LEAF
@@ -16,6 +17,7 @@ from .protocol import Norm
 
 _LEAST_LEAVES = 2**8  # the limits of one task of the build
 _MOST_LEAVES = 2**14
+_PROBES = 8
 
 
 class TreeIndex(SpanIndex):
@@ -43,7 +45,7 @@ class TreeIndex(SpanIndex):
 
         def split(task: tuple[tuple[int, int], tuple[int, int, int]]) -> None:
             problems, (a, b, _) = task
-            keys = aligned(((b - a) * LEAF,), self._points.dtype)
+            keys = aligned(((b - a) * LEAF + PADDING,), self._points.dtype)
             moves = np.empty((b - a + 3) * LEAF, np.int32)
             stack = np.empty((DEPTH, 3), np.int64)
             tree_build.split(*tables, d, problems, task[1], b - a <= share, keys, moves, stack)
@@ -60,7 +62,7 @@ class TreeIndex(SpanIndex):
             ]
 
     def _arrange(self, query: Tensor | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The queries, an order that keeps neighbours together, and each one's leaf (none in a self-search)."""
+        """The queries, an order that keeps neighbours together, and their leaves (none in a self-search)."""
         if query is None:
             return self._points, self._order, np.empty((0, 0), np.int32)
         points = query.numpy()
@@ -73,7 +75,7 @@ class TreeIndex(SpanIndex):
         return points, rows, homes
 
     def _scratch(self, vectors: int, names: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A task's vectors of floats (the queries, a stack and ``vectors`` more), of integers, and its stack."""
+        """A task's float vectors (the queries, a stack and ``vectors`` more), integer vectors and stack."""
         width = self._points.itemsize
         return (
             aligned((self._points.shape[2] + DEPTH + vectors, VECTOR_BYTES // width), f"f{width}"),
@@ -91,10 +93,20 @@ class TreeIndex(SpanIndex):
         fixed = self._tiles, self._order, self._boxes, self.norm == "max", *self._arrange(query)
         kept = int(ranks[-1]) + BLOCK
 
-        def search(start: int, stop: int, *results: np.ndarray) -> None:
-            tree_search.nearest(*fixed, start, stop, ranks, *results, *self._scratch(2 * BLOCK + kept, kept))
+        def search(start: int, stop: int, *results: np.ndarray) -> int:
+            return tree_search.nearest(
+                *fixed, start, stop, ranks, *results, *self._scratch(2 * BLOCK + kept, kept)
+            )
 
         return search
+
+    def scanned(self, k: int) -> float:
+        """How many points a self-search reads for one query, from a few groups spread over the tree."""
+        search = self._searcher(None, np.array([k]))
+        lanes, size = VECTOR_BYTES // self._points.itemsize, self._points.shape[1]
+        places, results = np.empty(lanes, np.int64), self._results(lanes, 1, False)
+        starts = [(2 * i + 1) * size // (2 * _PROBES) // lanes * lanes for i in range(_PROBES)]
+        return sum(search(start, min(start + lanes, size), places, *results) for start in starts) / _PROBES
 
     def count(self, query: Tensor | None, radius: Tensor, strict: bool) -> Tensor:
         points, rows, _ = self._arrange(query)

@@ -5,12 +5,20 @@ import math
 import pytest
 import torch
 
+from bpi_torch._search.fused import FusedIndex
 from bpi_torch._search.protocol import collect
 from bpi_torch._search.sorted import SortedIndex, TorchLineIndex
 from bpi_torch._search.tree import TreeIndex
 
 MEMORY = 2**28
-CASES = [(SortedIndex, 1), (TorchLineIndex, 1), (TreeIndex, 1), (TreeIndex, 3), (TreeIndex, 9)]
+CASES = [
+    (SortedIndex, 1),
+    (TorchLineIndex, 1),
+    (TreeIndex, 1),
+    (TreeIndex, 3),
+    (TreeIndex, 9),
+    (FusedIndex, 9),
+]
 
 
 def draw(kind, shape, dtype, seed=0):
@@ -79,3 +87,31 @@ def test_counts_agree_with_reported_distances_to_the_last_bit(backend, d, dtype,
         for radius in (near, far, far.nextafter(far + 1), far.nextafter(far * 0), near * 0, near + math.inf):
             assert torch.equal(index.count(query, radius, True), (distances < radius[..., None]).sum(2))
             assert torch.equal(index.count(query, radius, False), (distances <= radius[..., None]).sum(2))
+
+
+@pytest.mark.parametrize("memory", [MEMORY, 2**17])
+@pytest.mark.parametrize("norm", ["euclidean", "max"])
+@pytest.mark.parametrize("kind", ["normal", "ties", "constant", "heavy", "clumps", "ascending"])
+def test_fused_and_tree_agree_to_the_last_bit(kind, norm, memory):
+    """Large enough for the fused search to work in strips, or under a small budget without symmetry."""
+    points = draw(kind, (1, 2100, 12), torch.float32)
+    fused, tree = (
+        backend(points, norm, memory).knn(None, [1, 2, 20], False, lambda _: None)[0]
+        for backend in (FusedIndex, TreeIndex)
+    )
+    assert torch.equal(fused, tree)
+
+
+@pytest.mark.parametrize("scale", [1e-80, 1, 1e80])
+def test_the_float32_filter_loses_no_float64_neighbour(scale):
+    points = draw("normal", (1, 300, 20), torch.float64)
+    points[:, 100:] = 5 + 1e-12 * points[:, 100:]
+    points[:, 0] = 1e30
+    index = FusedIndex(points * scale, "euclidean", MEMORY)
+    check_neighbours(index, None, [1, 7])
+
+
+def test_sorting_separates_values_that_differ_in_their_last_bits():
+    steps = torch.randperm(999, generator=torch.Generator().manual_seed(0)).double()
+    points = (1 + steps * 2.0**-52).view(1, -1, 1)
+    check_neighbours(SortedIndex(torch.cat([points, -points]), "max", MEMORY), None, [1, 2, 3])

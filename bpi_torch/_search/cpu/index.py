@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,11 +16,11 @@ from .threads import spans, stream
 
 _BLOCK_VALUES = 2**19
 
-Search = Callable[[int, int, np.ndarray, np.ndarray, np.ndarray], None]
-"""``search(start, stop, places, distances, indices)`` answers a span of the queries, in the back end's own order.
+Search = Callable[[int, int, np.ndarray, np.ndarray, np.ndarray], Any]
+"""``search(start, stop, places, distances, indices)`` answers a span of queries, in the back end's order.
 
-Results go to each query's row in the flattened batch. If ``places`` is not empty, they go to consecutive rows
-instead, and ``places`` receives the queries' rows. ``indices`` is empty unless they are wanted.
+Results go to each query's row in the flattened batch. If ``places`` is not empty, they go to consecutive
+rows instead, and ``places`` receives the queries' rows. ``indices`` is empty unless they are wanted.
 """
 
 

@@ -1,8 +1,8 @@
 """Kernels for points on a line.
 
-``line`` ``(B, M + 2)`` holds each problem's sorted points between -inf and inf, and ``order`` ``(B, M)`` their rows
-in the input. ``query`` ``(B, N)`` is sorted too, with its rows in ``rows``; in a self-search (``own``) it is
-``line`` itself. Both kernels serve the positions ``[start, stop)`` of the flattened batch.
+``line`` ``(B, M + 2)`` holds each problem's sorted points between -inf and inf, and ``order`` ``(B, M)``
+their rows in the input. ``query`` and ``rows`` hold the queries in the same way; in a self-search (``own``)
+they are the same arrays. Both kernels serve the positions ``[start, stop)`` of the flattened batch.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from .jit import helper, kernel
 
 @helper
 def _seek(line: np.ndarray, x: float, low: int) -> int:
-    """The first position after ``low`` whose point is at least ``x``, in time logarithmic in the way there."""
+    """The first position after ``low`` whose point is at least ``x``, found by doubling steps."""
     step = 1
     while low + step < line.size and line[uintp(low + step)] < x:
         low, step = low + step, 2 * step

@@ -12,12 +12,31 @@ from .index import Search, SpanIndex
 from .threads import run, spans
 
 
+def _take(values: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """``take_along_axis`` on axis 1, by NumPy's faster flat gather."""
+    return values.take(order if len(order) == 1 else order + values.shape[1] * np.arange(len(order))[:, None])
+
+
 def _sort(points: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Each problem's values in ascending order between -inf and inf, and the rows they came from."""
     values = points.numpy()[..., 0]
-    order = np.argsort(values, axis=1)
+    # Sorting integers is several times faster than an argsort. So each value becomes an integer of the same
+    # order, whose last bits give way to its row.
+    low = (1 << values.shape[1].bit_length()) - 1
+    order = values.astype(np.float64).view(np.int64)
+    order ^= (order >> 63) & np.iinfo(np.int64).max
+    order &= ~low
+    order |= np.arange(values.shape[1])
+    order.sort(axis=1)
+    order &= low
     padded = np.empty((len(values), values.shape[1] + 2), values.dtype)
-    padded[:, 0], padded[:, 1:-1], padded[:, -1] = -np.inf, np.take_along_axis(values, order, 1), np.inf
+    padded[:, 0], padded[:, -1], inner = -np.inf, np.inf, padded[:, 1:-1]
+    inner[:] = _take(values, order)
+    if (
+        inner[:, 1:] < inner[:, :-1]
+    ).any():  # some differ in those bits alone; this sort is quick on few faults
+        repair = np.argsort(inner, axis=1, kind="stable")
+        inner[:], order = _take(inner, repair), _take(order, repair)
     return padded, order
 
 
@@ -42,7 +61,7 @@ class LineIndex(SpanIndex):
 
     def count(self, query: Tensor | None, radius: Tensor, strict: bool) -> Tensor:
         points, rows, own = self._arrange(query)
-        radii = np.take_along_axis(radius.numpy(), rows, 1)
+        radii = _take(radius.numpy(), rows)
         counts = np.empty(rows.shape, np.int64)
         run(
             lambda span: line.within(self._line, points, rows, own, radii, strict, *span, counts),

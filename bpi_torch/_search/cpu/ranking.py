@@ -1,7 +1,7 @@
 """The k least distances of each lane, kept sorted by networks of min and max instructions.
 
 ``best`` holds blocks of ``BLOCK`` vectors, ascending in every lane, and ``names`` the reference row of each
-entry. Candidates wait in ``pending`` and ``pending_names`` (one scalar for all lanes) until they fill a block.
+entry. Candidates wait in ``pending`` and ``pending_names`` (one for all lanes) until they fill a block.
 """
 
 from __future__ import annotations
@@ -116,7 +116,7 @@ def absorb(
     pending_names: np.ndarray,
     first: int,
 ) -> int:
-    """Take in the block of candidates from ``first`` on. Returns how many of the ``blocks`` are now filled."""
+    """Take in the block of candidates from ``first`` on. Returns how many ``blocks`` are now filled."""
     block = min(filled, blocks - 1)
     _admit(best, names, named, block, filled == blocks, pending, pending_names, first)
     # The search meets near points first, so most newcomers settle near the end.

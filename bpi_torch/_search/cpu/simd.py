@@ -17,7 +17,8 @@ from numba import config, types
 from numba.core import cgutils, codegen
 from numba.extending import intrinsic
 
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_FORCED = getattr(config, "CPU_FEATURES", None)
+_FEATURES = codegen.get_host_cpu_features() if _FORCED is None else _FORCED
 # NEON has 32 registers of 16 bytes. Used in pairs, they hold what AVX2's 16 registers hold.
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
 
@@ -98,7 +99,7 @@ class Value:
     def __mul__(self, other: Value | float) -> Value:
         return self._arithmetic("mul", other)
 
-    def __and__(self, other: Value) -> Value:
+    def __and__(self, other: Value | int) -> Value:
         return self._arithmetic("and_", other)
 
     def __or__(self, other: Value) -> Value:
@@ -146,6 +147,10 @@ class Value:
         """How many lanes are true."""
         return self.mask()._call("ctpop")
 
+    def lowest_bit(self) -> Value:
+        """The position of the lowest set bit of an integer."""
+        return self._emit("cttz", self.raw, ir.IntType(1)(1))
+
     def reduce(self, combine: Callable[[Value, Value], Value]) -> Value:
         """Combine all lanes into a scalar."""
         value, step = self, self.lanes
@@ -156,7 +161,7 @@ class Value:
 
 
 class Memory:
-    """A C-contiguous array, seen flat. ``memory[i]`` is its i-th vector and ``memory + n`` skips n scalars."""
+    """A C-contiguous array, seen flat. ``memory[i]`` is its i-th vector; ``memory + n`` skips n scalars."""
 
     def __init__(self, builder: ir.IRBuilder, pointer: ir.Value, element: ir.Type) -> None:
         self.builder, self.pointer, self.element = builder, pointer, element
@@ -164,23 +169,31 @@ class Memory:
 
     def __add__(self, offset: Value | int) -> Memory:
         step = offset.cast(_INDEX).raw if isinstance(offset, Value) else _INDEX(offset)
-        return Memory(self.builder, self.builder.gep(self.pointer, [step], inbounds=True), self.element)
+        return Memory(self.builder, self.builder.gep(self.pointer, [step]), self.element)
 
-    def _vector(self, index: Value | int) -> ir.Value:
-        kind = ir.VectorType(self.element, self.lanes)
+    def _vector(self, index: Value | int, lanes: int) -> ir.Value:
+        kind = ir.VectorType(self.element, lanes)
         return self.builder.bitcast((self + index * self.lanes).pointer, kind.as_pointer())
 
     def __getitem__(self, index: Value | int) -> Value:
-        return Value(self.builder, self.builder.load(self._vector(index), align=_bits(self.element) // 8))
+        address = self._vector(index, self.lanes)
+        return Value(self.builder, self.builder.load(address, align=_bits(self.element) // 8))
 
     def __setitem__(self, index: Value | int, value: Value) -> None:
-        self.builder.store(value.raw, self._vector(index), align=_bits(self.element) // 8)
+        self.builder.store(value.raw, self._vector(index, value.lanes), align=_bits(self.element) // 8)
 
     def scalar(self, offset: Value | int) -> Value:
         return Value(self.builder, self.builder.load((self + offset).pointer))
 
     def put(self, offset: Value | int, value: Value) -> None:
         self.builder.store(value.cast(self.element).raw, (self + offset).pointer)
+
+    def prefetch(self) -> None:
+        """Ask for this address's cache line, to be written."""
+        address = self.builder.bitcast(self.pointer, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _LANE, _LANE, _LANE])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        self.builder.call(function, [address, _LANE(1), _LANE(3), _LANE(1)])
 
     def full(self, value: Value | float) -> Value:
         """A vector of this array's type with ``value`` in every lane."""
@@ -231,6 +244,8 @@ def primitive(emit: Callable[..., Value | None]) -> Any:
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         def wrap(kind: Any, raw: ir.Value) -> Value | Memory:
+            if isinstance(kind, types.Integer):
+                return Value(builder, raw).cast(_INDEX)
             if not isinstance(kind, types.Array):
                 return Value(builder, raw)
             data = context.make_array(kind)(context, builder, raw).data

@@ -26,17 +26,33 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="bpi-torch")
 
 
-def stream(work: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
-    """Yield the result of each task in order, while the threads run a bounded number of tasks ahead."""
+def stream(
+    work: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    writes: Callable[[Task], Iterable[int]] = lambda _: (),
+) -> Iterator[Result]:
+    """Yield the result of each task in order, while the threads run a bounded number of tasks ahead.
+
+    Tasks that name the same thing in ``writes`` run one after the other, in their order.
+    """
     threads = torch.get_num_threads()
     if threads == 1 or len(tasks) == 1:
         yield from map(work, tasks)
         return
+
+    def after(earlier: list[Future[Result]], task: Task) -> Result:
+        while earlier:
+            earlier.pop().result()  # the pool starts tasks in order, so this one is under way
+        return work(task)
+
     pool = _pool(threads, os.getpid())
     running: deque[Future[Result]] = deque()
+    latest: dict[int, Future[Result]] = {}
     try:
         for task in tasks:
-            running.append(pool.submit(work, task))
+            keys = list(writes(task))
+            running.append(pool.submit(after, [latest[key] for key in keys if key in latest], task))
+            latest.update(dict.fromkeys(keys, running[-1]))
             if len(running) > _TASKS_PER_THREAD * threads:
                 yield running.popleft().result()
         while running:

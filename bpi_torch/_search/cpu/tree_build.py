@@ -15,7 +15,7 @@ import numpy as np
 from numba import uintp
 
 from .jit import helper, kernel
-from .select import select
+from .select import cutoff
 from .simd import Memory, Value, fold, primitive
 
 LEAF = 16
@@ -61,12 +61,32 @@ def _copy_leaf(tiles: Memory, at: Value, keys: Memory, to: Value) -> None:
 def _list_leaf(
     tiles: Memory, at: Value, low: Value, high: Value, first: Value, listed: Memory, count: Value
 ) -> Value:
-    """Append to ``listed`` the positions of a leaf whose keys lie in ``[low, high]``. Returns the new count."""
+    """Append to ``listed`` the positions of a leaf with keys in ``[low, high]``. Returns the new count."""
     for slot in range(LEAF):
         key = tiles.scalar(at + slot)
         listed.put(count, first + slot)
         count = count + ((low <= key) & (key <= high)).cast(count.element)
     return count
+
+
+@primitive
+def _rank_leaf(tiles: Memory, at: Value, ranks: Memory) -> None:
+    """Where each of a leaf's keys goes in a stable sort."""
+    for part in range(LEAF // tiles.lanes):
+        keys = (tiles + at)[part]
+        slots = keys.lane_numbers() + part * tiles.lanes
+        rank = slots.like(0)
+        for slot in range(LEAF):
+            other = keys.like(tiles.scalar(at + slot))
+            before = (other < keys) | ((other <= keys) & (slots.like(slot) < slots))
+            rank = rank + before.cast(rank.element)
+        (ranks + part * tiles.lanes)[0] = rank.cast(ranks.element)
+
+
+@primitive
+def _permute_leaf(values: Memory, at: Value, ranks: Memory) -> None:
+    for slot, value in enumerate([values.scalar(at + slot) for slot in range(LEAF)]):
+        (values + at).put(ranks.scalar(slot), value)
 
 
 @helper
@@ -75,6 +95,8 @@ def _halve(
     order: np.ndarray,
     d: int,
     axis: int,
+    low: float,
+    high: float,
     a: int,
     b: int,
     keys: np.ndarray,
@@ -85,7 +107,7 @@ def _halve(
     for leaf in range(a, b):
         _copy_leaf(tiles, leaf * stride + axis * LEAF, keys, (leaf - a) * LEAF)
     half = (mid - a) * LEAF
-    pivot = select(keys, (b - a) * LEAF, half)
+    pivot = cutoff(keys, (b - a) * LEAF, half, half, low, high)
     keys[0], keys[1] = -np.inf, np.inf
     bottom, top = keys[0], keys[1]
     above, below = np.nextafter(pivot, top), np.nextafter(pivot, bottom)
@@ -125,11 +147,11 @@ def split(
 ) -> None:
     """Split a node at the median of its widest column, and if ``descend`` all nodes under it.
 
-    ``node`` is ``(a, b, slot)``, where the node's own box goes to ``boxes`` from offset ``slot``. The root's goes
-    to row 0, which no node uses. ``tiles`` and ``boxes`` come flattened, with one row for each problem.
+    ``node`` is ``(a, b, slot)``, where the node's own box goes to ``boxes`` from offset ``slot``. The root's
+    goes to row 0, which no node uses. ``tiles`` and ``boxes`` come flattened, one row for each problem.
     """
     for problem in range(problems[0], problems[1]):
-        points, edges = tiles[problem], boxes[problem]
+        points, labels, edges = tiles[problem], order[problem], boxes[problem]
         stack[0, 0], stack[0, 1], stack[0, 2] = node
         top = 1
         while top:
@@ -140,11 +162,16 @@ def split(
                 _extent(points, (a * d + j) * LEAF, d * LEAF, b - a, edges, slot + 4 * j)
                 width = edges[uintp(slot + 4 * j + 1)] - edges[uintp(slot + 4 * j)]
                 axis, widest = (j, width) if width > widest else (axis, widest)
-            if b - a == 1:
+            if b - a == 1:  # sorted, a leaf falls into compact groups of queries
+                _rank_leaf(points, (a * d + axis) * LEAF, moves)
+                _permute_leaf(labels, a * LEAF, moves)
+                for j in range(d):
+                    _permute_leaf(points, (a * d + j) * LEAF, moves)
                 continue
             mid = (a + b + 1) // 2
             axes[problem, mid] = axis
-            _halve(points, order[problem], d, axis, a, b, keys, moves)
+            low, high = edges[slot + 4 * axis], edges[slot + 4 * axis + 1]
+            _halve(points, labels, d, axis, low, high, a, b, keys, moves)
             if descend:
                 stack[top, 0], stack[top, 1], stack[top, 2] = mid, b, 4 * d * mid + 2
                 stack[top + 1, 0], stack[top + 1, 1], stack[top + 1, 2] = a, mid, 4 * d * mid

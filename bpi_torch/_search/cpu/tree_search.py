@@ -1,7 +1,7 @@
 """Kernels that walk the k-d tree with a group of neighbouring queries, one in each SIMD lane.
 
-Both take the tree's ``tiles``, ``order`` and ``boxes``, and serve the positions ``[start, stop)`` of the flattened
-batch in the order ``rows`` ``(B, >= N)``. In a self-search that is the tree's own order, and ``homes`` is empty.
+Both serve the positions ``[start, stop)`` of the flattened batch, in the order ``rows`` ``(B, >= N)``. In a
+self-search that is the tree's own order, and ``homes`` is empty.
 """
 
 from __future__ import annotations
@@ -15,25 +15,33 @@ from .ranking import BLOCK, absorb, any_less, set_infinite
 from .simd import Memory, Value, either, primitive
 from .tree_build import LEAF
 
+_SUMS = 4  # enough to hide the latency of a sum; with eight, LLVM runs out of AVX2 registers
+
 
 def _measure(group: Memory, tile: Memory, d: Value, max_norm: Value) -> list[Value]:
     """Reduced distances from every lane to a block of a leaf's points."""
 
-    def differences(j: Value) -> list[Value]:
-        x, column = group[j], tile + j * LEAF
-        return [x - column.scalar(i) for i in range(BLOCK)]
+    def some(points: Memory) -> list[Value]:
+        zeros = [group.full(0)] * _SUMS
+        return reduced(
+            d, max_norm, zeros, lambda j: [group[j] - points.scalar(j * LEAF + i) for i in range(_SUMS)]
+        )
 
-    return reduced(d, max_norm, [group.full(0)] * BLOCK, differences)
+    return [value for first in range(0, BLOCK, _SUMS) for value in some(tile + first)]
 
 
-def _edges(group: Memory, box: Memory, j: Value) -> list[tuple[Value, Value]]:
-    """For both children, how far every lane lies under the lower edge and over the upper edge of column j."""
+def _edges(group: Memory, box: Memory, j: Value) -> list[tuple[Value, Value, Value]]:
+    """For both children: column j of the queries, and the lower and upper edge of the box in it."""
     x, edges = group[j], box + j * 4
-    return [(x.like(edges.scalar(side)) - x, x - edges.scalar(side + 1)) for side in (0, 2)]
+    return [(x, x.like(edges.scalar(side)), x.like(edges.scalar(side + 1))) for side in (0, 2)]
 
 
-def _gap(under: Value, over: Value) -> Value:
-    return under.max(over).max(under.like(0))
+def _gap(x: Value, low: Value, high: Value) -> Value:
+    return x - x.max(low).min(high)
+
+
+def _reach(x: Value, low: Value, high: Value) -> Value:
+    return (x - low).max(high - x)
 
 
 @helper
@@ -89,8 +97,7 @@ def _scan(
     group: Memory,
     tiles: Memory,
     order: Memory,
-    leaf: Value,
-    part: Value,
+    first: Value,
     d: Value,
     max_norm: Value,
     own: Value,
@@ -104,8 +111,8 @@ def _scan(
 
     Lane 0 is the point at position ``own`` of the tree, or ``own`` is far under zero.
     """
-    found = _measure(group, tiles + leaf * d * LEAF + part, d, max_norm)
-    first, bound = leaf * LEAF + part, best[last]
+    slot, bound = first & (LEAF - 1), best[last]
+    found = _measure(group, tiles + (first - slot) * d + slot, d, max_norm)
     shift = first - own
 
     def hide(overlap: bool) -> list[Value]:
@@ -114,11 +121,34 @@ def _scan(
         lanes = bound.lane_numbers() - shift
         return [lanes.equals(i).where(bound.like(np.inf), value) for i, value in enumerate(found)]
 
-    for i, value in enumerate(either((shift < group.lanes) & (shift.like(-BLOCK) < shift), hide)):
-        pending[waiting] = value
-        pending_names.put(waiting, order.scalar(first + i))
-        waiting = waiting + (value < bound).any().cast(waiting.element)
-    return waiting
+    found = either((shift < group.lanes) & (shift.like(-BLOCK) < shift), hide)
+
+    def append(needed: bool) -> list[Value]:
+        count = waiting
+        for i, value in enumerate(found if needed else ()):
+            pending[count] = value
+            pending_names.put(count, order.scalar(first + i))
+            count = count + (value < bound).any().cast(count.element)
+        return [count]
+
+    least = found
+    while len(least) > 1:
+        least = [a.min(b) for a, b in zip(least[::2], least[1::2], strict=True)]
+    return either((least[0] < bound).any(), append)[0]
+
+
+@primitive
+def _expect(array: Memory, at: Value) -> None:
+    (array + at).prefetch()
+
+
+@primitive
+def _expect_node(tiles: Memory, boxes: Memory, a: Value, mid: Value, d: Value) -> None:
+    """Start loading what a visit to the node would read first."""
+    box = boxes + mid * d * 4
+    for line in range(2):
+        (box + line * 16).prefetch()
+    (tiles + a * d * LEAF).prefetch()
 
 
 @primitive
@@ -144,12 +174,8 @@ def nearest(
     vectors: np.ndarray,
     names: np.ndarray,
     stack: np.ndarray,
-) -> None:
-    """Write the neighbours of ``ranks`` to ``distances`` and, unless it is empty, to ``indices``.
-
-    Results go to each query's row in the flattened batch. If ``places`` is not empty, they go to consecutive rows
-    instead, and ``places`` receives the queries' rows.
-    """
+) -> int:
+    """Find the neighbours of ``ranks``, laid out as for :data:`.index.Search`. Returns the points scanned."""
     count, d = query.shape[1:]
     leaves, lanes, depth = tiles.shape[1], vectors.shape[1], stack.shape[1]
     own, named, last = homes.size == 0, indices.size > 0, ranks[-1] - 1
@@ -157,17 +183,23 @@ def nearest(
     group, gaps = vectors[:d], vectors[d:]
     pending, best = gaps[depth:], gaps[depth + 2 * BLOCK :]
     lows, highs, seeds, pending_names = stack[0], stack[1], stack[2], stack[3]
-    span = 2 * (last // LEAF) + 1  # nodes of up to this many leaves, but over half of it, hold about k points
-    position = start
+    span = 2 * (last // LEAF) + 1  # the largest nodes within this many leaves hold about k points
+    position, scanned = start, 0
     while position < stop:
         problem, first = position // count, position % count
         size = min(lanes - first % lanes, count - first, stop - position)
         points, labels, edges = tiles[problem], order[problem], boxes[problem]
         _gather(points, query[problem], rows[problem], own, first, size, group)
+        if not places.size:  # the results are scattered, and the walk can hide the wait for their memory
+            for lane in range(size):
+                at = (problem * count + rows[problem, first + lane]) * ranks.size
+                for i in range(at, at + min(ranks.size, 32) + 7, 8):
+                    _expect(distances, i)
+                    _expect(indices, i * named)
         lows[0], highs[0] = 0, leaves
         top, seeded = 1, 0
         if not own and leaves > span:
-            # Lanes may lie far apart. Each first gets a bound from the node around it, which the walk then skips.
+            # Lanes may lie far apart. Each first gets a bound from the node around it, skipped later on.
             for lane in range(size):
                 home = homes[problem, rows[problem, first + lane]]
                 if seeded == 0 or home >= highs[top - 1]:
@@ -198,6 +230,8 @@ def nearest(
                         continue
                 if b - a > 1:
                     mid = (a + b + 1) // 2
+                    _expect_node(points, edges, a, (a + mid + 1) // 2, d)
+                    _expect_node(points, edges, mid, (mid + b + 1) // 2, d)
                     flags = _open(group, edges, mid, d, max_norm, best, last, gaps, top)
                     flip = -(flags & 1)
                     lows[uintp(top)], highs[uintp(top)] = mid + ((a - mid) & flip), b + ((mid - b) & flip)
@@ -205,10 +239,11 @@ def nearest(
                     lows[uintp(top)], highs[uintp(top)] = a + ((mid - a) & flip), mid + ((b - mid) & flip)
                     top += flags >> 2
                     continue
+            scanned += parts
             for part in range(0, parts, BLOCK):
                 if b:
                     waiting = _scan(
-                        group, points, labels, a, part, d, max_norm, first if own else -LEAF,
+                        group, points, labels, a * LEAF + part, d, max_norm, first if own else -LEAF,
                         best, last, pending, pending_names, waiting,
                     )  # fmt: skip
                 else:  # the walk is over: pad what still waits to a block
@@ -231,6 +266,7 @@ def nearest(
                 for i in range(ranks.size):
                     indices[uintp(row), uintp(i)] = names[uintp(ranks[uintp(i)] - 1), uintp(lane)]
         position += size
+    return scanned
 
 
 @primitive
@@ -266,7 +302,7 @@ def _open_within(
     box, limit = boxes + mid * d * 4, limits[top]
 
     def differences(j: Value) -> list[Value]:
-        return [x for under, over in _edges(group, box, j) for x in (_gap(under, over), under.min(over))]
+        return [bound(*edges) for edges in _edges(group, box, j) for bound in (_gap, _reach)]
 
     bounds = reduced(d, max_norm, [group.full(0)] * 4, differences)
     pushed = []

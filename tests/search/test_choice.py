@@ -1,0 +1,85 @@
+"""The automatic choice of back end, and the refusals."""
+
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from bpi_torch._search import choice, faiss
+from bpi_torch._search.faiss import FaissStatus
+
+
+def normal(*shape):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(len(shape)))
+
+
+def on_gpu(*shape):
+    """Off the CPU, the choice may look at nothing but the shape and the device."""
+    return SimpleNamespace(shape=shape, device=torch.device("cuda"))
+
+
+@pytest.fixture
+def status(monkeypatch):
+    return lambda *fields: monkeypatch.setattr(faiss, "faiss_status", lambda: FaissStatus(*fields))
+
+
+@pytest.mark.parametrize("name", choice.BACKENDS)
+def test_every_name_has_its_class(name):
+    assert choice.index_class(name).name == name
+
+
+@pytest.mark.parametrize(
+    ("shape", "queries", "expected"),
+    [
+        ((1, 5000, 1), 5000, "sorted"),
+        ((1, 50000, 3), 50000, "tree"),
+        ((100, 500, 2), 500, "tree"),
+        ((1, 10000, 64), 10000, "fused"),
+        ((1, 50000, 3), 1, "fused"),
+    ],
+)
+def test_choice_on_the_cpu(shape, queries, expected):
+    assert choice.choose(normal(*shape), queries, 4, "euclidean") == expected
+
+
+def test_a_thin_manifold_in_many_columns_goes_to_the_tree():
+    assert choice.choose(normal(1, 20000, 2) @ normal(2, 64), 20000, 4, "euclidean") == "tree"
+
+
+@pytest.mark.parametrize("size", [1, 2, 17, 600, 1100])
+def test_any_size_gets_a_choice(size):
+    for queries in (1, 10**6):
+        assert choice.choose(normal(1, size, 40), queries, size, "max") in ("tree", "fused")
+
+
+@pytest.mark.parametrize(
+    ("shape", "k", "norm", "expected"),
+    [
+        ((1, 10**6, 1), 4, "euclidean", "sorted"),
+        ((1, 10**6, 3), 4, "max", "tiled"),
+        ((1, 10**5, 64), 4, "euclidean", "faiss"),
+        ((1, 10**5, 64), 4, "max", "dense"),
+        ((1, 10**5, 64), 3000, "euclidean", "dense"),
+        ((1000, 500, 3), 4, "euclidean", "dense"),
+    ],
+)
+def test_choice_on_a_gpu(status, shape, k, norm, expected):
+    status("1.15", 1, None)
+    assert choice.choose(on_gpu(*shape), shape[1], k, norm) == expected
+
+
+def test_a_cpu_build_of_faiss_serves_only_the_cpu(status):
+    status("1.15", 0, "a CPU build")
+    assert choice.choose(on_gpu(1, 10**5, 64), 10**5, 4, "euclidean") == "dense"
+    assert choice.refusal("faiss", on_gpu(1, 9, 2), 4, "euclidean") == "a CPU build"
+    assert choice.refusal("faiss", normal(1, 9, 2), 4, "euclidean") is None
+    status(None, 0, "not installed")
+    assert choice.refusal("faiss", normal(1, 9, 2), 4, "euclidean") == "not installed"
+
+
+def test_refusals_name_the_cause():
+    assert "have 2" in choice.refusal("sorted", normal(1, 9, 2), 1, "max")
+    assert "cuda" in choice.refusal("tree", on_gpu(1, 9, 2), 1, "max")
+    assert "k=2049" in choice.refusal("faiss", normal(1, 9, 2), 2049, "euclidean")
+    assert "norm='max'" in choice.refusal("faiss", normal(1, 9, 2), 1, "max")
+    assert choice.refusal("dense", on_gpu(1, 9, 2), 1, "max") is None

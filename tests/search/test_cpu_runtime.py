@@ -1,0 +1,114 @@
+"""Threads, forks and the disk cache of the CPU kernels."""
+
+import multiprocessing
+import sys
+import threading
+
+import numpy as np
+import pytest
+import torch
+from numba.core.caching import CacheImpl
+
+from bpi_torch._search.cpu import jit, threads
+from bpi_torch._search.fused import FusedIndex
+from bpi_torch._search.sorted import SortedIndex
+from bpi_torch._search.tree import TreeIndex
+
+
+@pytest.fixture
+def use_threads(monkeypatch):
+    return lambda count: monkeypatch.setattr(torch, "get_num_threads", lambda: count)
+
+
+def tied(*shape):
+    return (8 * torch.randn(shape, generator=torch.Generator().manual_seed(0))).round()
+
+
+def search(backend, points, query=None):
+    return backend(points, "euclidean", 2**28).knn(query, range(1, 6), True, lambda _: None)
+
+
+@pytest.mark.parametrize(
+    ("backend", "shape"),
+    [
+        (SortedIndex, (2, 30001, 1)),
+        (TreeIndex, (2, 20011, 2)),
+        (TreeIndex, (90, 101, 2)),
+        (FusedIndex, (1, 3001, 24)),
+    ],
+)
+def test_threads_change_no_distance(use_threads, backend, shape):
+    points = tied(*shape)
+    for query in (None, points[:, ::2] + 0.25):
+        use_threads(1)
+        alone = search(backend, points, query)
+        use_threads(3)
+        first, second = search(backend, points, query), search(backend, points, query)
+        assert torch.equal(first[0], alone[0])
+        assert torch.equal(first[1], second[1])
+
+
+def test_tasks_that_write_the_same_thing_take_turns(use_threads):
+    use_threads(3)
+    other_ran, log = threading.Event(), []
+
+    def work(task):
+        if task == "a1":
+            assert other_ran.wait(30)
+        log.append(task)
+        if task == "b1":
+            other_ran.set()
+        return task
+
+    tasks = ["a1", "a2", "b1"]
+    assert list(threads.stream(work, tasks, lambda task: [task[0]])) == tasks
+    assert log == ["b1", "a1", "a2"]
+
+
+def test_an_abandoned_stream_starts_no_more_work(use_threads):
+    use_threads(2)
+    started = []
+    results = threads.stream(started.append, range(1000))
+    next(results)
+    results.close()
+    assert len(started) < 20
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_child_gets_its_own_threads(use_threads):
+    use_threads(2)
+    points = tied(1, 20000, 2)
+    expected = search(TreeIndex, points)[0].numpy()
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: sys.exit(not np.array_equal(search(TreeIndex, points)[0].numpy(), expected)),
+        daemon=True,
+    )
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
+
+
+def double(x):
+    return 2 * x
+
+
+def test_the_cache_is_used_and_survives_damage(monkeypatch, tmp_path):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+
+    def hits():
+        compiled = jit.kernel(double)
+        assert compiled(3) == 6
+        return sum(compiled.stats.cache_hits.values())
+
+    assert (hits(), hits()) == (0, 1)
+    for file in tmp_path.rglob("*.nb?"):
+        file.write_bytes(b"damaged")
+    assert (hits(), hits()) == (0, 1)
+    monkeypatch.setattr(jit, "_SOURCES", "another version of a file that the kernel calls into")
+    assert hits() == 0
+
+
+def test_kernels_run_where_no_folder_is_writable(monkeypatch):
+    monkeypatch.setattr(CacheImpl, "_locator_classes", [])
+    assert jit.kernel(double)(3) == 6
