@@ -1,0 +1,12 @@
+"""Sweeps over data sets, sizes, replicates, measures and configurations, on one machine or on many.
+
+Describe the work as a :class:`Study`, :func:`run` it into a folder, and :func:`summarize` the table.
+Needs the extra ``cluster``.
+"""
+
+from ._measures import Entropy, IntrinsicDimension, MutualInformation
+from ._run import load, run
+from ._study import Study
+from ._summary import summarize
+
+__all__ = ["Entropy", "IntrinsicDimension", "MutualInformation", "Study", "load", "run", "summarize"]

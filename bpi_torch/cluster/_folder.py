@@ -1,0 +1,171 @@
+"""The results folder: a manifest, and one Parquet file for each finished task.
+
+Every file appears whole or not at all, and none is needed to read another. So any number of processes can
+share a folder without locks. Other files' names start with ``_`` or ``.``, which Parquet readers skip.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import json
+import os
+import re
+import time
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._errors import InputError
+from ._describe import first_difference
+from ._table import schema
+
+if TYPE_CHECKING:
+    import pyarrow
+
+FORMAT = "bpi-torch sweep"
+FORMAT_VERSION = 1
+
+_MANIFEST = "_manifest.json"
+_TASK = re.compile(r"task-(\d{6})\.parquet")
+_TEMPORARY = re.compile(r"\.bpi-[0-9a-f]{32}\.tmp")
+_STAMP = b"bpi_torch.task"
+_ABANDONED_SECONDS = (
+    24 * 3600
+)  # a younger temporary file may be another shard's, on a node with another clock
+
+
+@dataclass(frozen=True)
+class Folder:
+    """An existing folder of a study that has ``tasks`` tasks."""
+
+    path: Path
+    fingerprint: str
+    tasks: int
+
+    @classmethod
+    def open(cls, path: Path, settings: dict[str, Any] | None = None) -> Folder:
+        """The folder at ``path``. With ``settings``, it must have been made from the same."""
+        try:
+            manifest = json.loads((path / _MANIFEST).read_bytes())
+        except (FileNotFoundError, NotADirectoryError):
+            raise InputError(f"{path} is not the folder of a sweep: it has no {_MANIFEST}.") from None
+        except (ValueError, RecursionError):
+            manifest = None
+        damaged = InputError(
+            f"{path / _MANIFEST} is damaged, or not a sweep's. Restore it, or use a new folder."
+        )
+        if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+            raise damaged
+        if manifest.get("format_version") != FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {manifest.get('format_version')!r:.20}, and this bpi-torch reads "
+                f"version {FORMAT_VERSION}. Upgrade bpi-torch."
+            )
+        stored, tasks = manifest.get("settings"), manifest.get("tasks")
+        if manifest.get("fingerprint") != _fingerprint(stored) or not isinstance(tasks, int):
+            raise damaged
+        if settings is not None and (difference := first_difference(stored, settings)):
+            raise InputError(
+                f"{path} was made from other data or settings: {difference}. Use a new folder, or the "
+                "study that made this one."
+            )
+        return cls(path, manifest["fingerprint"], tasks)
+
+    @classmethod
+    def claim(cls, path: Path, settings: dict[str, Any], tasks: int) -> Folder:
+        """Open the study's folder, or make it. Of several processes that try at once, one writes."""
+        if path.exists() and not path.is_dir():
+            raise InputError(f"{path} is a file. Pass a folder for the results.")
+        path.mkdir(parents=True, exist_ok=True)
+        names = os.listdir(path)
+        # Checked after listing: if the list holds another shard's results, its manifest is there by now.
+        if not (path / _MANIFEST).exists():
+            if others := sorted(name for name in names if not name.startswith(".") and name != "lost+found"):
+                raise InputError(
+                    f"{path} holds {others[0]!r} and is not a sweep's folder. Pass a new or empty one."
+                )
+            manifest = {
+                "format": FORMAT,
+                "format_version": FORMAT_VERSION,
+                "fingerprint": _fingerprint(settings),
+                "tasks": tasks,
+                "settings": settings,
+            }
+            _write(path / _MANIFEST, json.dumps(manifest, indent=1).encode() + b"\n", _link_if_absent)
+        folder = cls.open(path, settings)
+        for name in filter(_TEMPORARY.fullmatch, names):
+            with contextlib.suppress(OSError):
+                if (path / name).stat().st_mtime < time.time() - _ABANDONED_SECONDS:
+                    (path / name).unlink()
+        return folder
+
+    def present(self) -> set[int]:
+        """The numbers of the tasks that have a file."""
+        return {int(found[1]) for found in map(_TASK.fullmatch, os.listdir(self.path)) if found}
+
+    def read(self, number: int) -> pyarrow.Table | None:
+        """A task's rows, or None if its file is damaged."""
+        import pyarrow
+        import pyarrow.parquet
+
+        content = pyarrow.BufferReader(self._file(number).read_bytes())
+        try:
+            rows = pyarrow.parquet.ParquetFile(content, page_checksum_verification=True).read(
+                use_threads=False
+            )
+        except (OSError, ValueError, pyarrow.ArrowException):
+            return None
+        if (rows.schema.metadata or {}).get(_STAMP) != self._stamp(number):
+            raise InputError(
+                f"{self._file(number)} does not belong to this sweep. Move it out of the folder."
+            )
+        return rows.replace_schema_metadata() if rows.schema.equals(schema()) else None
+
+    def write(self, number: int, rows: pyarrow.Table) -> None:
+        import pyarrow
+        import pyarrow.parquet
+
+        content = pyarrow.BufferOutputStream()
+        stamped = rows.replace_schema_metadata({_STAMP: self._stamp(number)})
+        pyarrow.parquet.write_table(stamped, content, write_page_checksum=True, write_statistics=False)
+        _write(self._file(number), content.getvalue().to_pybytes(), os.replace)
+
+    def _file(self, number: int) -> Path:
+        return self.path / f"task-{number:06d}.parquet"
+
+    def _stamp(self, number: int) -> bytes:
+        return f"{self.fingerprint}/{number}".encode()
+
+
+def _fingerprint(settings: Any) -> str:
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def _write(path: Path, content: bytes, publish: Callable[[Path, Path], None]) -> None:
+    """Put ``content`` on the disk under a private name, and only then give it the name ``path``."""
+    temporary = path.with_name(f".bpi-{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        publish(temporary, path)
+    except OSError as error:
+        advice = "The results written so far are intact: remove the cause and run again to resume"
+        raise OSError(error.errno, f"{error.strerror or error}. {advice}", str(path)) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def _link_if_absent(temporary: Path, path: Path) -> None:
+    """Unlike a rename, a hard link fails if the name is taken, also over NFS."""
+    try:
+        os.link(temporary, path)
+    except OSError:
+        # Without hard links two studies could both get here. Their files' stamps would still give it away.
+        if not path.exists():
+            os.replace(temporary, path)

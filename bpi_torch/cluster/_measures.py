@@ -1,0 +1,266 @@
+"""What a study estimates: a measure with its configurations, its columns and its true values."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+
+from .._errors import InputError, check_number
+from .._estimate import Estimate
+from .._measures.dimension import MEASURE, checked_method, intrinsic_dimension
+from .._measures.entropy import Ensemble
+from .._measures.information import chosen_method, mutual_information
+from .._measures.report import unit_scale
+from .._methods.dimension_extrapolated import Extrapolated
+from .._methods.functionals import Expectation, Functional, Renyi, Shannon, Tsallis, as_functional
+from .._methods.outcome import Method
+from .._options import Options, Run
+from .._sweep import sweep
+from ..densities import Density, Exponential, Normal, UniformCube
+from ._data import Columns, Rows, Source, as_list
+from ._describe import describe, probe
+
+# These never change an answer, so they belong to a run and not to the settings of a folder.
+_PLACEMENT = ("device", "backend", "memory", "progress")
+
+Cell = tuple[int, int]
+"""The place of a quantity among a measure's ``names``, and of a configuration among its ``methods``."""
+
+
+class Measure(ABC):
+    """Configurations that estimate one or more quantities. On one sample they make one task.
+
+    Attributes:
+        names: The name of each quantity, for the table's ``measure`` column.
+        shares_searches: Whether :meth:`estimate` gains from taking several configurations at once.
+    """
+
+    shares_searches: ClassVar[bool] = False
+    names: list[str]
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        methods: Any,
+        truth: Mapping[str, float] | None,
+        options: dict[str, Any],
+    ) -> None:
+        self.methods = as_list(methods)
+        if not self.methods:
+            raise InputError("methods is empty. Pass at least one, or None for the default.")
+        if truth is not None and not isinstance(truth, Mapping):
+            raise InputError(f"truth={truth!r} is not usable. Map names of data sets to true values.")
+        self.truth = {name: check_number("truth", value) for name, value in (truth or {}).items()}
+        self.options = options
+        own = inspect.signature(function).parameters.values()
+        keywords = {each.name for each in own if each.kind is each.KEYWORD_ONLY} | set(
+            Options.__annotations__
+        )
+        known = sorted(keywords - {"method", "seed", *_PLACEMENT})
+        for name in sorted(set(options) - set(known)):
+            home = "run" if name in _PLACEMENT else "Study" if name == "seed" else ""
+            remedy = f"Pass it to {home}." if home else f"The options are {', '.join(known)}."
+            raise InputError(f"{name!r} is not an option of {type(self).__name__}. {remedy}")
+        self._run()
+
+    def _run(self) -> Run:
+        return Run.from_options({k: v for k, v in self.options.items() if k in Options.__annotations__})
+
+    def cells(self) -> list[Cell]:
+        return [(name, method) for name in range(len(self.names)) for method in range(len(self.methods))]
+
+    def true_values(self, source: Source) -> list[float]:
+        """The true value of each quantity in the unit of the estimates; NaN where it is not known."""
+        if source.name in self.truth:
+            return [self.truth[source.name]]
+        return self._known(source.density, source.head) if source.density else [math.nan] * len(self.names)
+
+    def settings(self, sources: Sequence[Source]) -> dict[str, Any]:
+        return describe(
+            {"names": self.names, "methods": self.methods, "truth": self.truth, "options": self.options}
+        )
+
+    @abstractmethod
+    def arguments(self, rows: Rows) -> dict[str, Any]:
+        """The keywords that give :meth:`estimate` its data, from the columns of a sample."""
+
+    @abstractmethod
+    def estimate(self, names: Sequence[int], methods: Sequence[int], **keywords: Any) -> Iterable[Estimate]:
+        """One estimate for each of the quantities and configurations, of which the latter vary fastest."""
+
+    @abstractmethod
+    def _known(self, density: Density, head: Rows) -> list[float]: ...
+
+
+class Entropy(Measure):
+    """Entropies and other density functionals, as by :func:`bpi_torch.sweep`, with shared searches.
+
+    Args:
+        methods: One configuration or several, for instance from :func:`bpi_torch.grid`. None is the default
+            method, also within a list.
+        functional: ``Shannon()`` (the default), ``Renyi``, ``Tsallis``, a function ``g(f, x)``, or a list.
+        columns: Names or numbers; all by default.
+        truth: True values by the name of the data set. Those of :mod:`bpi_torch.densities` are known.
+        options: ``support``, and the :class:`bpi_torch.Options` that bear on the answer.
+    """
+
+    shares_searches = True
+
+    def __init__(
+        self,
+        /,
+        methods: Any = None,
+        *,
+        functional: Any = None,
+        columns: Columns | None = None,
+        truth: Mapping[str, float] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(sweep, methods, truth, options)
+        self.columns = columns
+        wanted = as_list(functional)
+        self.functionals = [Shannon() if each is None else as_functional(each) for each in wanted]
+        self.names = [each.name + _of(columns) for each in self.functionals]
+        if not wanted:
+            raise InputError("functional is empty. Pass at least one, or None for Shannon's entropy.")
+        if self.truth and len(wanted) > 1:
+            raise InputError("truth belongs to one functional. Give each functional an Entropy of its own.")
+        for each in self.functionals:
+            unit_scale(self._run(), each.name, each.in_nats)
+        for method in self.methods:
+            if method is not None and not isinstance(method, Method):
+                raise InputError(
+                    f"{method!r} does not estimate entropies. Pass objects such as bpi.BPI(k=8)."
+                )
+
+    def arguments(self, rows: Rows) -> dict[str, Any]:
+        return {"x": rows.select(self.columns)}
+
+    def estimate(self, names: Sequence[int], methods: Sequence[int], **keywords: Any) -> Iterable[Estimate]:
+        chosen = [self.methods[at] or Ensemble() for at in methods]
+        functionals = [self.functionals[at] for at in names]
+        return sweep(methods=chosen, functional=functionals, **self.options, **keywords)
+
+    def settings(self, sources: Sequence[Source]) -> dict[str, Any]:
+        heads = [source.head.values[:, source.head.find(self.columns)] for source in sources]
+        behaviour = [[_behaviour(each, head) for head in heads] for each in self.functionals]
+        return {**super().settings(sources), "functionals": describe(self.functionals), "probes": behaviour}
+
+    def _known(self, density: Density, head: Rows) -> list[float]:
+        whole = len(head.find(self.columns)) == density.dim
+        scale = unit_scale(self._run(), "entropy", True)
+        return [_true_entropy(density, each) * scale if whole else math.nan for each in self.functionals]
+
+
+class MutualInformation(Measure):
+    """The mutual information between groups of columns, as by :func:`bpi_torch.mutual_information`.
+
+    Args:
+        x, y, given: Names or numbers of columns. Those of text, categories or booleans are class labels.
+
+    The other arguments are those of :class:`Entropy`, with ``discrete`` in place of ``support``.
+    """
+
+    def __init__(
+        self,
+        /,
+        methods: Any = None,
+        *,
+        x: Columns,
+        y: Columns,
+        given: Columns | None = None,
+        truth: Mapping[str, float] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(mutual_information, methods, truth, options)
+        self.groups = {"x": x, "y": y} if given is None else {"x": x, "y": y, "given": given}
+        condition = "" if given is None else f" given {_listed(given)}"
+        self.names = [f"mutual information of {_listed(x)} and {_listed(y)}{condition}"]
+        for method in self.methods:
+            chosen_method(method)
+
+    def arguments(self, rows: Rows) -> dict[str, Any]:
+        positions = [at for columns in self.groups.values() for at in rows.find(columns)]
+        if len(set(positions)) < len(positions):
+            raise InputError(f"{' and '.join(self.groups)} share a column. Name each in one of them only.")
+        return {name: rows.select(columns, allow_labels=True) for name, columns in self.groups.items()}
+
+    def estimate(self, names: Sequence[int], methods: Sequence[int], **keywords: Any) -> Iterable[Estimate]:
+        return (mutual_information(method=self.methods[at], **self.options, **keywords) for at in methods)
+
+    def _known(self, density: Density, head: Rows) -> list[float]:
+        if type(density) in (UniformCube, Exponential):
+            return [0.0]
+        if type(density) is not Normal:
+            return [math.nan]
+        x, y, *rest = map(head.find, self.groups.values())
+        given = rest[0] if rest else []
+
+        def log_det(columns: list[int]) -> float:
+            lags = np.abs(np.subtract.outer(columns + given, columns + given))
+            return float(np.linalg.slogdet(density.correlation**lags)[1])
+
+        nats = (log_det(x) + log_det(y) - log_det(x + y) - log_det([])) / 2
+        return [nats * unit_scale(self._run(), self.names[0], True)]
+
+
+class IntrinsicDimension(Measure):
+    """The intrinsic dimension, as by :func:`bpi_torch.intrinsic_dimension`. See :class:`Entropy`."""
+
+    def __init__(
+        self,
+        /,
+        methods: Any = None,
+        *,
+        columns: Columns | None = None,
+        truth: Mapping[str, float] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(intrinsic_dimension, methods, truth, options)
+        self.columns = columns
+        self.names = [MEASURE + _of(columns)]
+        unit_scale(self._run(), MEASURE, False)
+        for method in self.methods:
+            checked_method(method, Extrapolated())
+
+    def arguments(self, rows: Rows) -> dict[str, Any]:
+        return {"x": rows.select(self.columns)}
+
+    def estimate(self, names: Sequence[int], methods: Sequence[int], **keywords: Any) -> Iterable[Estimate]:
+        return (intrinsic_dimension(method=self.methods[at], **self.options, **keywords) for at in methods)
+
+    def _known(self, density: Density, head: Rows) -> list[float]:
+        return [float(len(head.find(self.columns)))]
+
+
+def _listed(columns: Columns) -> str:
+    return f"[{', '.join(map(str, as_list(columns)))}]"
+
+
+def _of(columns: Columns | None) -> str:
+    return "" if columns is None else f" of {_listed(columns)}"
+
+
+def _true_entropy(density: Density, functional: Functional) -> float:
+    if isinstance(functional, Renyi | Tsallis):
+        # Relative to the density exp(-Renyi entropy), the mean of either's terms is 1.
+        level = torch.tensor(-density.renyi_entropy(functional.alpha), dtype=torch.float64)
+        return float(functional.link(torch.ones_like(level), level)[0])
+    return density.entropy() if isinstance(functional, Shannon) else math.nan
+
+
+def _behaviour(functional: Functional, head: np.ndarray) -> str | None:
+    """What a user's own ``g`` returns on a few rows, over a wide range of densities."""
+    if not isinstance(functional, Expectation):
+        return None
+    log_f = torch.linspace(-12, 6, len(head), dtype=torch.float64)
+    try:
+        return probe(functional.g(log_f, torch.from_numpy(head), log_f.new_zeros(1)).numpy(force=True))
+    except Exception as error:  # g may need a worker's GPU; if it is simply wrong, its rows will say so
+        return type(error).__name__

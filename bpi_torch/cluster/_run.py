@@ -1,0 +1,185 @@
+"""The driver: it hands out the tasks that a folder lacks, and writes their results as they come back."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import os
+import uuid
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from .._errors import BPIWarning, InputError, check_integer
+from .._estimate import emit
+from .._progress import progress_bar
+from .._samples.seeds import derive_seed
+from ._executors import Pool, in_process, is_dask_client, on_executor, on_processes
+from ._folder import Folder
+from ._study import Study, Task, settings_of, tasks_of
+from ._table import has_failures, schema, stored_rows, to_frame
+from ._work import Result, failure
+
+if TYPE_CHECKING:
+    import pandas
+
+_WAKE_SECONDS = 1.0  # to notice new workers, and Ctrl-C on Windows
+
+
+def run(
+    study: Study,
+    folder: str | os.PathLike[str] | None = None,
+    *,
+    executor: Any = None,
+    workers: int | None = None,
+    threads: int | None = None,
+    shard: tuple[int, int] = (0, 1),
+    retry: bool = False,
+    device: str | torch.device | Sequence[str | torch.device] | None = None,
+    backend: str = "auto",
+    memory: int | str | None = None,
+    progress: bool | None = None,
+) -> pandas.DataFrame:
+    """Do the tasks of ``study`` that ``folder`` lacks, and return the table: one row for each estimate.
+
+    A configuration that raises is recorded in its row's ``failure``, and the others go on. Only this process
+    writes, so workers need no shared file system. None of the keywords changes a result beyond rounding.
+
+    Args:
+        folder: Where each task's rows are kept as soon as it ends. It must be new, empty, or made by the
+            same study. With None nothing is written.
+        executor: A ``concurrent.futures.Executor`` or a Dask ``Client``. It is left running.
+        workers: Instead of an executor, the number of local processes to start. With neither, the tasks run
+            in this process.
+        threads: torch's threads in each of ``workers``; by default an equal share of this process's.
+        shard: ``(i, n)`` does and returns only part ``i`` of ``n``, counting from 0.
+        retry: Whether to repeat the finished tasks in which a configuration failed.
+        device, backend, memory: As in :class:`bpi_torch.Options`, on each worker.
+        progress: True, False, or None for a bar on long work in a terminal.
+    """
+    if not isinstance(study, Study):
+        raise InputError(f"study={study!r:.60} is not usable. Pass a cluster.Study.")
+    _check_pool(executor, workers, threads)
+    index, count = _checked_shard(shard)
+    schema()  # without pyarrow, fail before any work is done
+    store = None if folder is None else Folder.claim(Path(folder), settings_of(study), len(study))
+    mine = tasks_of(study)[index::count]
+    present = store.present() if store else set()
+    kept = {task.number: store.read(task.number) for task in mine if store and task.number in present}
+    parts = {n: rows for n, rows in kept.items() if rows is not None and not (retry and has_failures(rows))}
+    # Replicate by replicate, so that an unfinished folder covers the whole study; long tasks first within.
+    todo = sorted((t for t in mine if t.number not in parts), key=lambda task: (task.replicate, -task.size))
+
+    @functools.cache
+    def true_values(data: str, measure: int) -> list[float]:
+        return study._measures[measure].true_values(study._sources[data])
+
+    placement = {"device": device, "backend": backend, "memory": memory}
+    with contextlib.ExitStack() as stack:
+        if not todo or (executor is None and workers is None):
+            pool = in_process(study, placement)
+        elif workers is not None:
+            workers = min(workers, len(todo))
+            threads = threads or max(1, torch.get_num_threads() // workers)
+            pool = stack.enter_context(on_processes(workers, threads, study, placement))
+        elif is_dask_client(executor):
+            from ._dask import on_dask
+
+            identity = (store.fingerprint, store.path.resolve(), index, count) if store else (uuid.uuid4(),)
+            pool = stack.enter_context(
+                on_dask(executor, f"bpi-{derive_seed(0, *identity):x}", study, placement)
+            )
+        else:
+            pool = on_executor(executor, study, placement)
+        advance = stack.enter_context(progress_bar(len(todo), "sweep", "task", progress if todo else False))
+        for task, results in stack.enter_context(contextlib.closing(_finished(pool, todo, study))):
+            measure = study._measures[task.measure]
+            parts[task.number] = stored_rows(task, measure, true_values(task.data, task.measure), results)
+            if store:
+                store.write(task.number, parts[task.number])
+            advance(1)
+    table = to_frame([parts[task.number] for task in mine])
+    emit(_doubts(table))
+    return table
+
+
+def load(folder: str | os.PathLike[str]) -> pandas.DataFrame:
+    """The table in a folder of :func:`run`. It warns if tasks are missing, as they are during a run."""
+    schema()
+    store = Folder.open(Path(folder))
+    read = {number: store.read(number) for number in sorted(store.present())}
+    parts = [rows for rows in read.values() if rows is not None]
+    if len(parts) < store.tasks:
+        damaged = f", not counting {len(read) - len(parts):,} damaged" * (len(parts) < len(read))
+        text = f"{store.path} holds {len(parts):,} of {store.tasks:,} tasks{damaged}. Run it to the end."
+        emit([BPIWarning(text)])
+    return to_frame(parts)
+
+
+def _finished(
+    pool: Pool, tasks: Iterable[Task], study: Study
+) -> Generator[tuple[Task, list[Result]], None, None]:
+    """Yield tasks as they end, with a bounded number in flight. Closing it cancels those."""
+    waiting = iter(tasks)
+    pending: dict[Future[list[Result]], Task] = {}
+    try:
+        while True:
+            for task in itertools.islice(waiting, max(0, pool.capacity() - len(pending))):
+                pending[pool.submit(task)] = task
+            if not pending:
+                return
+            done = wait(pending, _WAKE_SECONDS, FIRST_COMPLETED).done
+            # Results come before errors, so that none which has arrived is lost.
+            for future in sorted(done, key=lambda each: each.cancelled() or each.exception() is not None):
+                task = pending.pop(future)
+                try:
+                    results = future.result()
+                except pool.fatal_tasks as error:
+                    results = [failure(error)] * len(study._measures[task.measure].cells())
+                except CancelledError as error:
+                    raise ConnectionError(
+                        "The executor cancelled a task: it was shut down, or its scheduler is gone. Finished "
+                        "tasks in the folder are kept; run again to resume."
+                    ) from error
+                yield task, results
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _doubts(table: pandas.DataFrame) -> Iterator[BPIWarning]:
+    """One warning for all failures and one for all doubts, however many rows have them."""
+    for column, verb in (("failure", "failed"), ("warnings", "came with warnings")):
+        texts = table[column][table[column] != ""]
+        if len(texts):
+            yield BPIWarning(
+                f"{len(texts):,} of {len(table):,} estimates {verb}; see the table's column {column!r}. "
+                f"The first: {texts.iloc[0].splitlines()[0]}"
+            )
+
+
+def _check_pool(executor: Any, workers: int | None, threads: int | None) -> None:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(
+            f"executor={executor!r:.60} is not usable. Pass a concurrent.futures.Executor or a Dask Client."
+        )
+    if workers is not None:
+        check_integer("workers", workers)
+        if executor is not None:
+            raise InputError("workers starts local processes, and executor has its own. Pass one of them.")
+    if threads is not None:
+        check_integer("threads", threads)
+        if workers is None:
+            raise InputError("threads applies to local workers. Pass workers too, or set OMP_NUM_THREADS.")
+
+
+def _checked_shard(shard: Any) -> tuple[int, int]:
+    if isinstance(shard, tuple | list) and len(shard) == 2:
+        index, count = check_integer("shard", shard[0], 0), check_integer("shard", shard[1])
+        if index < count:
+            return index, count
+    raise InputError(f"shard={shard!r} is not usable. Pass (i, n) with i from 0 to n - 1.")

@@ -1,0 +1,103 @@
+"""The rows of a study: as they are stored, and as a data frame."""
+
+from __future__ import annotations
+
+import functools
+import json
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from .._errors import require
+from .._estimate import Uncertain
+from ._describe import describe, fields_of
+from ._measures import Measure
+from ._study import Task, configuration
+from ._work import Result
+
+if TYPE_CHECKING:
+    import pandas
+    import pyarrow
+
+# The columns of format version 1. Absent text is empty, and absent numbers are null.
+STORED = {
+    "data": "string",
+    "sample_size": "int64",
+    "replicate": "int64",
+    "measure": "string",
+    "configuration": "string",
+    "method": "string",
+    "parameters": "string",
+    "value": "float64",
+    "stderr": "float64",
+    "bias_error": "float64",
+    "truth": "float64",
+    "unit": "string",
+    "failure": "string",
+    "warnings": "string",
+    "notes": "string",
+    "seed": "int64",
+    "resolved": "string",
+    "backend": "string",
+    "version": "string",
+}
+COLUMNS = (*STORED, "low", "high")
+_BLANK = {name: "" for name, kind in STORED.items() if kind == "string"}
+
+
+@functools.cache
+def schema() -> pyarrow.Schema:
+    return require("pyarrow", "cluster", "bpi_torch.cluster").schema(list(STORED.items()))
+
+
+def stored_rows(
+    task: Task, measure: Measure, truths: Sequence[float], results: Sequence[Result]
+) -> pyarrow.Table:
+    """A task's results, with the columns that say what they are results of."""
+    import pyarrow
+
+    shared = {"data": task.data, "sample_size": task.size, "replicate": task.replicate, "seed": task.seed}
+    rows = []
+    for (name, place), result in zip(measure.cells(), results, strict=True):
+        method = measure.methods[place]
+        asked = {
+            "measure": measure.names[name],
+            "configuration": configuration(method),
+            "method": "default" if method is None else type(method).__name__,
+            "parameters": json.dumps(describe(fields_of(method))),
+            "truth": truths[name],
+        }
+        rows.append({**_BLANK, **shared, **asked, **result})
+    return pyarrow.Table.from_pylist(rows, schema())
+
+
+def has_failures(rows: pyarrow.Table) -> bool:
+    return any(rows["failure"].to_pylist())
+
+
+def to_frame(parts: Sequence[pyarrow.Table]) -> pandas.DataFrame:
+    """One frame, with a column for each parameter of the methods and the 95% interval."""
+    import pandas
+    import pyarrow
+
+    frame = pyarrow.concat_tables(parts or [schema().empty_table()]).combine_chunks().to_pandas()
+    place = frame.columns.get_loc("parameters")
+    codes, texts = pandas.factorize(frame.pop("parameters"))
+    parameters = pandas.DataFrame([{k: _scalar(v) for k, v in json.loads(text).items()} for text in texts])
+    for offset, (name, column) in enumerate(parameters.items()):
+        frame.insert(place + offset, f"method_{name}" if name in COLUMNS else name, column.to_numpy()[codes])
+    for name, end in zip(("low", "high"), interval(frame, 0.95), strict=True):
+        frame.insert(frame.columns.get_loc("truth"), name, end)
+    return frame
+
+
+def interval(frame: pandas.DataFrame, level: float) -> list[np.ndarray]:
+    """The two ends of each row's interval."""
+    value, stderr, bias = (torch.tensor(frame[n].to_numpy(float)) for n in ("value", "stderr", "bias_error"))
+    return [end.numpy() for end in Uncertain(value=value, stderr=stderr, bias_error=bias).interval(level)]
+
+
+def _scalar(value: Any) -> Any:
+    return json.dumps(value) if isinstance(value, list | dict) else value
