@@ -21,6 +21,10 @@ FAILED, BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
 # Each is a module of this package, with add_arguments(parser) and run(args).
 _COMMANDS = {
     "entropy": "Shannon or Renyi entropy of some columns",
+    "mi": "mutual information of two groups of columns, or of every pair",
+    "dimension": "intrinsic dimension, overall or along a series",
+    "structure": "the Chow-Liu tree of the columns, or the best of given models",
+    "sweep": "many estimates from a TOML file, here or on a cluster",
     "doctor": "check the devices and search back ends of this computer",
 }
 _EXAMPLES = """examples:

@@ -17,8 +17,8 @@ _OPTIONS = ("seed", "unit", "nan_policy", "resolution", "ties", "window", "devic
 _WORDS = {"true": True, "false": False, "none": None}
 _PARAMETER_HELP = {
     "k": "neighbours of each point",
-    "m": "reference rows of the bpi method",
-    "n": "evaluation rows of the bpi method",
+    "m": "reference rows, for a method that splits them",
+    "n": "evaluation rows, for a method that splits them",
     "boundary": "true, false or the threshold q, for the bpi method",
 }
 
@@ -33,11 +33,11 @@ def value(text: str) -> Any:
     return _WORDS.get(text.lower(), text)
 
 
-def _level(text: str) -> float:
-    level = value(text)
-    if not isinstance(level, float) or not 0 < level < 1:
+def level(text: str) -> float:
+    share = value(text)
+    if not isinstance(share, float) or not 0 < share < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1, such as 0.95")
-    return level
+    return share
 
 
 def add_file(parser: argparse.ArgumentParser) -> None:
@@ -58,7 +58,7 @@ def add_shared(parser: argparse.ArgumentParser, methods: Sequence[str], *, unit:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object")
     add("--plot", metavar="PICTURE", help="also draw the result, as .png, .svg or .pdf")
-    add("--level", type=_level, default=0.95, help="of the confidence interval (default: 0.95)")
+    add("--level", type=level, default=0.95, help="of the confidence interval (default: 0.95)")
     if unit:
         add("--unit", choices=("nats", "bits"), help="default: nats")
     add("--strict", action="store_true", help="exit with code 3 if the result has warnings")
@@ -74,7 +74,8 @@ def add_shared(parser: argparse.ArgumentParser, methods: Sequence[str], *, unit:
         help=f"{names[0]} (default), {', '.join(names[1:])}",
     )
     for name, summary in _PARAMETER_HELP.items():
-        add(f"--{name}", type=value, help=summary)
+        if name != "boundary" or "BPI" in methods:
+            add(f"--{name}", type=value, help=summary)
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="any other parameter of the method")
 
     add = parser.add_argument_group("data").add_argument
@@ -118,9 +119,9 @@ def options(args: argparse.Namespace) -> dict[str, Any]:
     return {**parsed, "progress": args.progress}
 
 
-def method(args: argparse.Namespace) -> Any:
-    """The method object that the flags describe, or None for the library's default."""
-    given = {name: getattr(args, name) for name in _PARAMETER_HELP if getattr(args, name) is not None}
+def method(args: argparse.Namespace, default: str | None = None) -> Any:
+    """The method that the flags describe, or None for the library's own. ``default`` is that one's class."""
+    given = {name: getattr(args, name) for name in _PARAMETER_HELP if getattr(args, name, None) is not None}
     for setting in args.set:
         name, equals, text = setting.partition("=")
         if not equals:
@@ -128,15 +129,18 @@ def method(args: argparse.Namespace) -> Any:
         given[name.strip().replace("-", "_")] = value(text.strip())
     if args.method is None and not given:
         return None
-    kinds = {method_name(name): getattr(bpi_torch, name) for name in args.methods}
-    known = {name: [field.name for field in dataclasses.fields(kind)] for name, kind in kinds.items()}
-    chosen = args.method or next(iter(kinds))
-    args.parameters = known[chosen]
+    classes = {method_name(name): name for name in args.methods}
+    chosen = args.method or method_name(default or args.methods[0])
+    args.parameters = _parameters(classes[chosen])  # so that remedies can offer --set
     for name in given:
-        if name not in known[chosen]:
-            others = " or ".join(other for other in kinds if name in known[other])
+        if name not in args.parameters:
+            others = " or ".join(other for other in classes if name in _parameters(classes[other]))
             raise InputError(
-                f"The method {chosen} has no parameter {name!r}; it has {', '.join(known[chosen]) or 'none'}."
+                f"The method {chosen} has no parameter {name!r}; it has {', '.join(args.parameters) or 'none'}."
                 + f" Pass --method {others}." * bool(others)
             )
-    return kinds[chosen](**given)
+    return getattr(bpi_torch, classes[chosen])(**given)
+
+
+def _parameters(class_name: str) -> list[str]:
+    return [field.name for field in dataclasses.fields(getattr(bpi_torch, class_name))]

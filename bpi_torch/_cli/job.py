@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,11 +18,11 @@ from .remedies import in_flags
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from .._estimate import Estimate
     from .._io import Selection
 
 WARNED = 3
 _PICTURE_TYPES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
-_COPIED_BYTES = 2**26
 
 
 class Job:
@@ -48,7 +50,22 @@ class Job:
         self._roles[role] = list(selection.names)
         return selection
 
-    def finish(self, record: Mapping[str, Any], lines: Sequence[str], draw: Callable[[Axes], object]) -> int:
+    def labels(self) -> list[int]:
+        """The positions of the columns that --discrete names."""
+        return [] if self.args.discrete is None else self.table.find(self.args.discrete)
+
+    def select_several(self) -> Selection:
+        """The columns for a measure of pairs."""
+        selection = self.select("columns", self.args.columns, text=True, labels=self.labels())
+        if len(selection.names) < 2:
+            raise InputError(
+                f"Only the column {selection.names[0]!r} is used. Name two or more in --columns."
+            )
+        return selection
+
+    def finish(
+        self, record: Mapping[str, Any], lines: Sequence[str], draw: Callable[[Axes], object] | None = None
+    ) -> int:
         """Print the result's dictionary, or ``lines`` and what ran; then draw, and give the exit code."""
         record = {
             **record,
@@ -64,13 +81,19 @@ class Job:
                 output.complain("warning", doubt)
         else:
             output.print_lines([*lines, *self._details(record)])
-        if self.args.plot is not None:
+        if draw and self.args.plot is not None:
             from matplotlib.figure import Figure
 
             figure = Figure(layout="constrained", dpi=150)
             draw(figure.add_subplot())
             figure.savefig(self.args.plot)
         return WARNED if self.args.strict and record["warnings"] else 0
+
+    def report(self, estimate: Estimate, measure: Callable[[Any], Estimate]) -> int:
+        """Finish with one estimate. ``measure(method)`` repeats it with another method."""
+        record = estimate.to_dict(self.args.level)
+        draw = partial(draw_against_k, estimate, measure, self.args.level)
+        return self.finish(record, output.headline(record), draw)
 
     def _details(self, record: Mapping[str, Any]) -> list[str]:
         rows = [(f"{role}:", output.listing(names)) for role, names in self._roles.items()]
@@ -88,11 +111,22 @@ class Job:
         return output.aligned(rows)
 
 
-def named(selection: Selection) -> Any:
-    """The values for the library: by name, so that its messages use names, unless that copies a large array."""
-    if selection.values.nbytes > _COPIED_BYTES:
-        return selection.values
-    return dict(zip(selection.names, selection.values.T, strict=True))
+def draw_against_k(estimate: Estimate, measure: Callable[[Any], Estimate], level: float, ax: Axes) -> None:
+    """Draw the estimate's own curve, or else ``measure(method)`` for some k around the estimate's."""
+    from ..plot._curves import against_k, has_curve
+
+    if has_curve(estimate):
+        against_k(estimate, level=level, ax=ax)
+        return
+    if not (k := getattr(estimate.method, "k", None)):
+        raise InputError(
+            f"--plot has nothing to draw: {estimate.method!r} has no k. Choose another --method."
+        )
+    estimates = [estimate]
+    for other in sorted({max(1, round(k * 2 ** (step / 2))) for step in range(-4, 5)} - {k}):
+        with contextlib.suppress(InputError):  # a k that the rows or the measure do not allow
+            estimates.append(measure(dataclasses.replace(estimate.method, k=other)))
+    against_k(estimates, level=level, ax=ax)
 
 
 def check_output(flag: str, name: str, suffixes: Sequence[str], source: str) -> None:

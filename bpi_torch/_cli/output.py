@@ -70,3 +70,35 @@ def aligned(rows: Sequence[Sequence[str]], right: Iterable[int] = ()) -> list[st
         return (cell.rjust if position in right else cell.ljust)(widths[position])
 
     return ["  " + "  ".join(pad(*item) for item in enumerate(row)).rstrip() for row in rows]
+
+
+def pair_table(
+    pairs: Iterable[tuple[str, str, float, Sequence[float]]], record: Mapping[str, Any]
+) -> list[str]:
+    """Two names, a value and an interval in each row."""
+    rows = [("", "", record["unit"], interval_title(record["level"]))]
+    rows += [(x, y, f"{value:.3f}", f"[{low:.3f}, {high:.3f}]") for x, y, value, (low, high) in pairs]
+    return aligned(rows, right=[2])
+
+
+def common_fields(measure: str, result: Any, method: Any, level: float) -> dict[str, Any]:
+    """The fields of an estimate's dictionary that say what ran, for a result of another class."""
+    from .._estimate import FORMAT_VERSION
+
+    return {
+        "format_version": FORMAT_VERSION,
+        "measure": measure,
+        "level": level,
+        "unit": result.unit,
+        "method": repr(method),
+        "backend": result.backend,
+        "sample_size": result.sample_size,
+        "notes": list(result.notes),
+        "warnings": [str(doubt) for doubt in result.warnings],
+    }
+
+
+def figures(result: Any, level: float) -> dict[str, Any]:
+    """The numbers of a result with one axis, as lists."""
+    lists = {name: getattr(result, name).tolist() for name in ("value", "stderr", "bias_error")}
+    return {**lists, "interval": list(zip(*(end.tolist() for end in result.interval(level)), strict=True))}

@@ -15,6 +15,8 @@ from .cells import Notation, is_number, quote
 
 # A run of one column's cells: parsed already, or joined by NUL, which takes a fifth of the memory of a list.
 Block = np.ndarray | str
+# Class numbers as float64, NaN where missing, and the label of each number.
+Coded = tuple[np.ndarray, list[str]]
 
 _SAMPLED_CELLS = 400
 _LEAST_PATTERN_ROWS = 5
@@ -35,7 +37,7 @@ class Stray(NamedTuple):
 class Column:
     name: str
     values: np.ndarray | None = None
-    codes: Callable[[], np.ndarray] | None = None  # for text: class numbers as float64, NaN where missing
+    codes: Callable[[], Coded] | None = None  # for text
     reason: str = ""  # why it is left out unless it is asked for
     stray: Stray | None = None
     note: str = ""
@@ -104,11 +106,11 @@ def _labels(blocks: Sequence[Block]) -> Iterator[str]:
             yield from (f"{value:.15g}" for value in block)
 
 
-def _encode(blocks: Sequence[Block], notation: Notation) -> np.ndarray:
+def _encode(blocks: Sequence[Block], notation: Notation) -> Coded:
     seen: dict[str, int] = {}
     missing = notation.missing_labels
     codes = (math.nan if cell in missing else seen.setdefault(cell, len(seen)) for cell in _labels(blocks))
-    return np.fromiter(codes, float)
+    return np.fromiter(codes, float), list(seen)
 
 
 def mark_bookkeeping(columns: Sequence[Column]) -> None:

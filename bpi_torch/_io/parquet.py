@@ -70,7 +70,8 @@ def _from_dictionary(name: str, array: Any, options: ReadOptions) -> Column:
     if column.values is not None:
         column.values = np.append(column.values, math.nan)[rows]
     if codes := column.codes:
-        column.codes = lambda: np.append(codes(), math.nan)[rows]
+        numbers, labels = codes()
+        column.codes = lambda: (np.append(numbers, math.nan)[rows], labels)
     if column.stray:
         column.stray = column.stray._replace(row=int((rows == column.stray.row).argmax()))
     return column

@@ -15,13 +15,14 @@ import numpy as np
 
 from .._errors import InputError
 from .cells import is_number, quote
-from .columns import Column
+from .columns import Coded, Column
 from .limits import check_fits
 
 Columns = str | int | Sequence[str | int]
 
 _LISTED_NAMES = 12
 _SCANNED_VALUES = 2**20
+_COPIED_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,17 @@ class Selection:
     values: np.ndarray  # (rows, columns), NaN where missing; read-only if it maps a .npy file
     names: tuple[str, ...]
     positions: tuple[int, ...]
-    is_label: tuple[bool, ...]  # such a column holds class numbers
+    classes: dict[str, list[str]]  # the columns that hold class numbers, each with its labels
     left_out: dict[str, str]  # every other column of the file, with the reason
+
+    def as_data(self) -> np.ndarray | dict[str, np.ndarray]:
+        """What a measure takes: columns by name, for its messages, unless that would copy a large array."""
+        if self.values.nbytes > _COPIED_BYTES and not self.classes:
+            return self.values
+        data = dict(zip(self.names, self.values.T, strict=True))
+        for name, labels in self.classes.items():
+            data[name] = np.array([*labels, None], object)[np.nan_to_num(data[name], nan=-1).astype(int)]
+        return data
 
 
 class Table:
@@ -80,15 +90,19 @@ class Table:
         positions = self.measurements(labels) if columns is None else self.find(columns)
         is_label = tuple(p in labels or (text and self._columns[p].values is None) for p in positions)
         first, count = positions[0], len(positions)
+        classes = {}
         if self._matrix is not None and not any(is_label) and positions == list(range(first, first + count)):
             values = self._matrix[:, first : first + count]
         else:
             check_fits(8 * self.rows * count, f"A table of {self.rows:,} rows and {count:,} columns")
             values = np.empty((self.rows, count), self._dtype(positions, any(is_label)))
             for slot, (position, label) in enumerate(zip(positions, is_label, strict=True)):
-                values[:, slot] = self._codes(position) if label else self._numbers(position)
+                if label:
+                    values[:, slot], classes[self.names[position]] = self._codes(position)
+                else:
+                    values[:, slot] = self._numbers(position)
         names = tuple(self.names[position] for position in positions)
-        return Selection(values, names, tuple(positions), is_label, self.left_out(positions))
+        return Selection(values, names, tuple(positions), classes, self.left_out(positions))
 
     def measurements(self, labels: Collection[int] = ()) -> list[int]:
         """Positions of the columns that are used when none is named, and of ``labels``."""
@@ -191,12 +205,13 @@ class Table:
             self.notes.append(column.note)
         return column.values
 
-    def _codes(self, position: int) -> np.ndarray:
+    def _codes(self, position: int) -> Coded:
         column = self._columns[position]
         if column.codes:
             return column.codes()
         values = self._numbers(position)
-        return np.where(np.isnan(values), math.nan, np.unique(values, return_inverse=True)[1])
+        distinct, codes = np.unique(values, return_inverse=True)
+        return np.where(np.isnan(values), math.nan, codes), [str(value) for value in distinct.tolist()]
 
 
 def _fold(name: str) -> str:

@@ -69,3 +69,8 @@ def log_axis(ax: Axes, values: Sequence[float] | np.ndarray) -> None:
 def mark_truth(ax: Axes, truth: float | None) -> None:
     if truth is not None:
         ax.axhline(float(truth), color="black", linestyle="--", linewidth=1, label="truth")
+
+
+def legend_above(ax: Axes, markerscale: float = 1) -> None:
+    """For pictures that have no empty corner."""
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, markerscale=markerscale)

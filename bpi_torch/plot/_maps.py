@@ -10,7 +10,7 @@ from .._errors import InputError
 from .._estimate import Estimate
 from .._samples.convert import as_tensor
 from .._sweep import Sweep
-from ._canvas import array, axes, check_result, literal, quantity
+from ._canvas import array, axes, check_result, legend_above, literal, quantity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,9 +52,7 @@ def boundary(
         ax.scatter(*points[mask].T, s=size, color=colour, linewidths=0, label=f"{kind} ({total.sum():,})")
     labels = [literal(names[p]) if names else f"column {p}" for p in pair]
     ax.set(xlabel=labels[0], ylabel=labels[1])
-    ax.legend(
-        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, markerscale=(30 / size) ** 0.5
-    )
+    legend_above(ax, (30 / size) ** 0.5)
     return ax
 
 

@@ -60,7 +60,8 @@ def test_bad_choices(table, columns, message):
 
 def test_labels(table):
     chosen = table.select("kind,#1,Mass", text=True, labels=[1])
-    assert chosen.is_label == (True, True, False)
+    assert list(chosen.classes) == ["kind", "w, net"]
+    assert chosen.as_data()["kind"].tolist() == ["None", "b", None, "b"]
     assert_array_equal(chosen.values.T, [[0, 1, np.nan, 1], [0, 2, 0, 1], [0.5, 5.5, 7.5, 8]])
 
 
