@@ -1,0 +1,297 @@
+"""Self-search over dimensions, k, sizes, dtypes and kinds of data, and each kernel's share of the machine.
+
+The default run takes a subset in which every value of every factor occurs. A peer that would take long is timed
+on a part of the queries and scaled up, which is marked "~".
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numba
+import numpy as np
+import torch
+
+import bpi_torch as bpi
+from bpi_torch._search.cpu import simd, threads
+from bpi_torch._search.tree import TreeIndex
+
+from . import _harness
+from .search import PEERS, TREES, peer_search
+
+DIMENSIONS = (1, 2, 3, 5, 8, 16, 64, 768)
+NEIGHBOURS = (1, 4, 32, 256)
+KINDS = ("uniform", "clustered", "heavy-tailed", "low-rank")
+DTYPES = ("float32", "float64")
+
+_PEER_SECONDS = 0.4  # a part of the queries that takes this long stands for all
+_RIVAL_WORK = 1e11  # a back end that was not chosen runs unless it needs more multiply-adds than this
+_RESULT_BYTES = 2**31
+
+
+class Cell(NamedTuple):
+    size: int
+    d: int
+    k: int
+    dtype: str
+    kind: str
+
+
+class Timing(NamedTuple):
+    cell: Cell
+    backend: str
+    ours: float
+    best: float
+    """The time of our fastest back end."""
+    peers: dict[str, float]
+    scaled: set[str]
+
+
+def sizes(d: int, k: int) -> list[int]:
+    """The sample sizes at which an exact search and its result are practical on a small machine."""
+    most = 7 if d <= 3 else 6 if d <= 5 else 5 if d <= 16 else 4
+    return [10**power for power in range(3, most + 1) if 16 * k * 10**power <= _RESULT_BYTES]
+
+
+def cells(full: bool) -> Iterator[Cell]:
+    """The whole grid, or each pair of d and k once, with the other factors taking turns."""
+    for (i, d), (j, k) in itertools.product(enumerate(DIMENSIONS), enumerate(NEIGHBOURS)):
+        if full:
+            yield from itertools.starmap(Cell, itertools.product(sizes(d, k), [d], [k], DTYPES, KINDS))
+        else:
+            options = sizes(d, k)
+            size = options[-1 - (i + j) % len(options) if d > 2 or k > 1 else -1]
+            yield Cell(size, d, k, DTYPES[(i // 2 + j + j // 2) % 2], KINDS[(i + 3 * j) % 4])
+    if not full:
+        yield from (Cell(10**5, d, 4, "float32", "uniform") for d in (3, 8))
+        yield from (Cell(3 * 10**4, 64, 4, "float32", kind) for kind in KINDS)
+
+
+def sample(cell: Cell) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    size, d = cell.size, cell.d
+    if cell.kind == "uniform":
+        points = rng.random((size, d))
+    elif cell.kind == "clustered":
+        which = rng.integers(20, size=size)
+        points = (
+            rng.normal(size=(20, d))[which]
+            + rng.normal(size=(size, d)) * rng.uniform(0.01, 0.2, (20, 1))[which]
+        )
+    elif cell.kind == "heavy-tailed":  # multivariate t with 2 degrees of freedom
+        points = rng.normal(size=(size, d)) / np.sqrt(rng.exponential(size=(size, 1)))
+    else:
+        rank = min(4, -(-d // 2))
+        points = rng.normal(size=(size, rank)) @ rng.normal(size=(rank, d))
+    return points.astype(cell.dtype)
+
+
+def steady(call: Callable[[], object]) -> float:
+    """Seconds for a call: one run of a long one, the median of several of a short one."""
+    first = _harness.seconds(call)
+    return first if first > 1 else _harness.medians({"": call}, 3 if first > 0.1 else 7)[""]
+
+
+def time_peer(name: str, points: np.ndarray, k: int) -> tuple[float, bool]:
+    """Seconds for a peer's self-search, and whether they were scaled up from a part of the queries."""
+    start = time.perf_counter()
+    ask = PEERS[name](points)
+    build, count = time.perf_counter() - start, 256
+    while count < len(points):
+        spent = _harness.seconds(partial(ask, points[:count], k + 1))
+        if spent > _PEER_SECONDS:
+            return build + spent * len(points) / count, True
+        count = int(count * min(8, max(2, 1.5 * _PEER_SECONDS / spent)))
+    return steady(partial(peer_search, name, points, k)), False
+
+
+def peers_of(cell: Cell) -> list[str]:
+    """faiss has no float64, pykdtree stops at 127 columns, and brute force has no chance on many thin rows."""
+    trees = [name for name in TREES if name != "pykdtree" or cell.d < 128]
+    brute = "faiss" if cell.dtype == "float32" else "scikit-learn"
+    return trees if cell.d <= 5 and cell.size > 10**4 else [*trees, brute]
+
+
+def rivals(points: torch.Tensor, k: int) -> list[str]:
+    """Our back ends that could be the fastest."""
+    size, d = points.shape
+    if points.device.type != "cpu":
+        return ["sorted"] * (d == 1) + ["tiled"] * (d <= 16) + ["dense"] * (size <= 10**5)
+    tree = d <= 5 or 8 * size * d * TreeIndex(points[None], "euclidean", 0).scanned(k) <= _RIVAL_WORK
+    return ["sorted"] * (d == 1) + ["tree"] * tree + ["fused"] * (size**2 * (d + 10) / 2 <= _RIVAL_WORK)
+
+
+def measure(cell: Cell, device: str) -> Timing:
+    points = sample(cell)
+    tensor = torch.from_numpy(points).to(device)
+    search = partial(bpi.knn, tensor, k=cell.k, progress=False)
+    ours, backend = steady(search), bpi.choose_backend(tensor, k=cell.k)
+    others = [steady(partial(search, backend=name)) for name in rivals(tensor, cell.k) if name != backend]
+    peers = {name: time_peer(name, points, cell.k) for name in peers_of(cell)}
+    scaled = {name for name, (_, partly) in peers.items() if partly}
+    return Timing(
+        cell, backend, ours, min([ours, *others]), {name: t for name, (t, _) in peers.items()}, scaled
+    )
+
+
+def grid(chosen: list[Cell], device: str, timings: list[Timing]) -> Iterator[tuple[object, ...]]:
+    for cell in chosen:
+        timings.append(timing := measure(cell, device))
+        seconds, name = min((seconds, name) for name, seconds in timing.peers.items())
+        peer = f"{name} {'~' * (name in timing.scaled)}{seconds:.3g}"
+        yield *cell, timing.backend, timing.ours, peer, seconds / timing.ours, timing.ours / timing.best
+
+
+def many_problems(count: int, device: str) -> float:
+    """How many times faster one call is than a loop of the fastest peer, for problems of 500 x 3 and k = 4."""
+    batch = np.random.default_rng(0).random((count, 500, 3), np.float32)
+    loops = {name: lambda name=name: [peer_search(name, x, 4) for x in batch] for name in (*TREES, "faiss")}
+    times = _harness.medians({"ours": partial(bpi.knn, torch.from_numpy(batch).to(device), k=4), **loops})
+    return min(times[name] for name in loops) / times["ours"]
+
+
+def targets(timings: list[Timing], problems: int, device: str) -> Iterator[tuple[object, ...]]:
+    slow = [t for t in timings if max(t.ours, min(t.peers.values())) > 0.01]
+    thin = [
+        min(t.peers[name] for name in TREES) / t.ours for t in slow if t.cell.d <= 8 and t.cell.size >= 10**5
+    ]
+    wide = [t.peers["faiss"] / t.ours for t in slow if t.cell.d >= 64 and "faiss" in t.peers]
+    for label, values, summary, least in [
+        (
+            "Worst cell over 10 ms, against its fastest peer",
+            [min(t.peers.values()) / t.ours for t in slow],
+            min,
+            1,
+        ),
+        ("d <= 8 and T >= 1e5, against the fastest tree, geometric mean", thin, _harness.geometric_mean, 5),
+        ("d >= 64, against faiss, geometric mean", wide, _harness.geometric_mean, 2),
+        ("d >= 64, against faiss, worst cell", wide, min, 2),
+        (f"{problems} problems of 500 x 3, against a loop", [many_problems(problems, device)], min, 10),
+    ]:
+        if values:
+            yield label, summary(values), f">= {least}", _harness.verdict(summary(values), least=least)
+    worst = max((t.ours / t.best for t in timings if t.ours > 0.01), default=1.0)
+    yield (
+        "Automatic over best back end, worst cell over 10 ms",
+        worst,
+        "<= 1.3",
+        _harness.verdict(worst, most=1.3),
+    )
+
+
+_SUMS = 12
+
+
+@simd.primitive
+def _multiply_adds(vectors: simd.Memory, steps: simd.Value) -> None:
+    x = vectors[_SUMS]
+    sums = simd.fold(
+        steps, [vectors[i] for i in range(_SUMS)], lambda _, sums: [x.plus_product(s, x) for s in sums]
+    )
+    for i, total in enumerate(sums):
+        vectors[i] = total
+
+
+@numba.njit(nogil=True)
+def _spin(vectors: np.ndarray, steps: int) -> None:
+    _multiply_adds(vectors, steps)
+
+
+def machine_limits() -> tuple[float, float]:
+    """Float32 operations and bytes copied (read plus written) a second, on all threads."""
+    workers, lanes, steps = range(torch.get_num_threads()), simd.VECTOR_BYTES // 4, 10**7
+    vectors = np.full((len(workers), _SUMS + 1, lanes), 0.5, np.float32)
+    spin = steady(lambda: threads.run(lambda i: _spin(vectors[i], steps), workers))
+    source, copy = np.ones((2, len(workers), 2**28 // len(workers)), np.uint8)
+    move = steady(lambda: threads.run(lambda i: np.copyto(copy[i], source[i]), workers))
+    return 2 * _SUMS * lanes * steps * len(workers) / spin, 2 * source.nbytes / move
+
+
+def shares(shrink: int) -> Iterator[tuple[object, ...]]:
+    """The work that each algorithm cannot avoid, over the time of the whole call."""
+    flops, bandwidth = machine_limits()
+    yield "Machine: fused multiply-adds", f"{flops / 1e9:.3g} GFLOP/s", ""
+    yield "Machine: memory copy", f"{bandwidth / 1e9:.3g} GB/s", ""
+
+    def row(label: str, amount: float, call: Callable[[], object], arithmetic: bool) -> tuple[object, ...]:
+        rate = amount / steady(call)
+        unit, limit = ("GFLOP/s", flops) if arithmetic else ("GB/s", bandwidth)
+        return label, f"{rate / 1e9:.3g} {unit}", f"{rate / limit:.0%}"
+
+    for backend, size, d in [
+        ("fused", 10**4, 768),
+        ("fused", 3 * 10**4, 64),
+        ("tree", 10**5, 8),
+        ("tree", 10**6, 3),
+        ("sorted", 10**6, 1),
+    ]:
+        size //= shrink
+        points = torch.from_numpy(sample(Cell(size, d, 16, "float32", "uniform")))
+        label, search = f"{size:,} x {d}", partial(bpi.knn, points, k=16, backend=backend, progress=False)
+        if backend == "fused":
+            yield row(f"fused, {label}: each pair's dot product", size**2 * d, search, True)
+        elif backend == "sorted":
+            yield row(f"sorted, {label}: input and results", size * (4 + 16 * 12), search, False)
+        else:
+            build = partial(TreeIndex, points[None], "euclidean", 0)
+            yield row(
+                f"tree, {label}: distances to scanned points",
+                3 * d * size * build().scanned(16),
+                search,
+                True,
+            )
+            yield row(
+                f"tree build, {label}: one pass a level", 4 * d * size * math.log2(size / 8), build, False
+            )
+
+
+def warm_up(device: str) -> None:
+    """Compile every kernel and load every peer."""
+    for dtype, d in itertools.product(DTYPES, (1, 3)):
+        cell = Cell(300, d, 4, dtype, "uniform")
+        points = sample(cell)
+        tensor = torch.from_numpy(points).to(device)
+        for backend in rivals(tensor, cell.k):
+            bpi.knn(tensor, k=cell.k, backend=backend)
+        for name in peers_of(cell):
+            peer_search(name, points, cell.k)
+
+
+def main() -> None:
+    flags = _harness.parser(__doc__)
+    flags.add_argument("--full", action="store_true", help="every cell of the grid, which takes hours")
+    options = flags.parse_args()
+    chosen = list(cells(options.full))
+    if options.quick:
+        chosen = [cell._replace(size=1000) for cell in chosen[::5]]
+    print(_harness.machine(options.device))
+    warm_up(options.device)
+    timings: list[Timing] = []
+    header = (
+        "T",
+        "d",
+        "k",
+        "dtype",
+        "Data",
+        "Back end",
+        "Seconds",
+        "Fastest peer, s",
+        "Times faster",
+        "Auto / best",
+    )
+    _harness.table(header, grid(chosen, options.device, timings))
+    problems = 20 if options.quick else 1000
+    _harness.table(("Target", "Ratio", "Wanted", ""), targets(timings, problems, options.device))
+    if options.device == "cpu":
+        _harness.table(
+            ("Kernel, float32, k = 16", "Rate", "Share of the limit"), shares(20 if options.quick else 1)
+        )
+
+
+if __name__ == "__main__":
+    main()
