@@ -94,8 +94,8 @@ def checked_method(method: Any, default: DimensionMethod) -> DimensionMethod:
 def manifold_sample(x: Any, run: Run) -> Sample:
     """Distinct rows, spread within their cells only if the rounding shows in the distances.
 
-    Spreading thickens a manifold and turns a column of labels into a dimension, so it is a last resort. By then
-    each cell holds one row, which keeps the neighbourhoods wider than the cells.
+    Spreading thickens a manifold and turns a column of labels into a dimension, so it is a last resort. By
+    then each cell holds one row, which keeps the neighbourhoods wider than the cells.
     """
     unit_scale(run, MEASURE, in_nats=False)
     cleaning = run.cleaning

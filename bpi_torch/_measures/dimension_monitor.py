@@ -62,8 +62,8 @@ class DimensionTrack(Uncertain):
 
     def __repr__(self) -> str:
         head = (
-            f"dimension in {len(self.value)} windows: usually {self.usual:.2f}, {int(self.alarms.sum())} below "
-            f"{self.threshold:.2f} (false-alarm level {self.false_alarms:g} for each window)"
+            f"dimension in {len(self.value)} windows: usually {self.usual:.2f}, {int(self.alarms.sum())} "
+            f"below {self.threshold:.2f} (false-alarm level {self.false_alarms:g} for each window)"
         )
         drops = [f"  drop in rows {start}:{stop}" for start, stop in self.episodes]
         return "\n".join([head, *drops, *self._remarks()])

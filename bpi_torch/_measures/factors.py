@@ -146,9 +146,9 @@ def _parsed(name: str, model: Any, columns: Sequence[Column]) -> list[Factor]:
 def _number(name: str, column: Any, columns: Sequence[Column]) -> int:
     if isinstance(column, str) and column in columns:
         return columns.index(column)
-    if isinstance(column, numbers.Integral) and not isinstance(column, bool):
-        if -len(columns) <= int(column) < len(columns):
-            return int(column) % len(columns)
+    whole = isinstance(column, numbers.Integral) and not isinstance(column, bool)
+    if whole and -len(columns) <= column < len(columns):
+        return int(column) % len(columns)
     raise InputError(
-        f"{name} holds {column!r}, which is not a column of x. Choose from {listed(list(map(repr, columns)))}."
+        f"{name} holds {column!r}, which is not a column of x. Use {listed(list(map(repr, columns)))}."
     )

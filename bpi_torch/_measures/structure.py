@@ -55,7 +55,7 @@ class ModelComparison(Estimate):
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class ModelRanking(Uncertain):
-    """Models from best to worst. ``value``, ``stderr``, ``bias_error`` and ``interval()`` are cross-entropies.
+    """Models from best to worst. ``value``, ``stderr`` and ``interval()`` describe their cross-entropies.
 
     Attributes:
         models: The models, as sorted factors.
@@ -98,8 +98,8 @@ def compare_models(
 ) -> ModelComparison:
     """The surrogate cross-entropy test between two disjoint factor graphs.
 
-    A model such as ``[(0, 1), 2]`` stands for ``p(x0, x1) p(x2)``. Its cross-entropy is the sum of its factors'
-    entropies, and is lower the closer the model is to the truth in Kullback-Leibler divergence.
+    A model such as ``[(0, 1), 2]`` stands for ``p(x0, x1) p(x2)``. Its cross-entropy is the sum of its
+    factors' entropies, and is lower the closer the model is to the truth in Kullback-Leibler divergence.
 
     Args:
         x: ``(T, d)`` or ``(*batch, T, d)``. Columns that neither model names are ignored.
@@ -134,13 +134,13 @@ def compare_models(
 def rank_models(
     x: Any, models: Iterable[Model], *, method: Method | None = None, **options: Unpack[Options]
 ) -> ModelRanking:
-    """Sort models of ``x`` ``(T, d)`` by cross-entropy. Each distinct factor is estimated once, from all rows.
+    """Sort models of ``x`` ``(T, d)`` by cross-entropy. Each distinct factor is estimated only once.
 
     See :func:`compare_models` for how a model is written.
     """
     given = list(models) if isinstance(models, Iterable) else []
     if not given:
-        raise InputError(f"models={models!r} holds no model. Pass a list such as [[(0, 1), 2], [0, (1, 2)]].")
+        raise InputError(f"models={models!r} holds no model. Pass a list like [[(0, 1), 2], [0, (1, 2)]].")
     run = Run.from_options(options)
     data = Factored(x, {f"models[{place}]": model for place, model in enumerate(given)}, run)
     if data.sample.batch_shape:

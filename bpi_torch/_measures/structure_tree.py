@@ -24,7 +24,7 @@ Edge = tuple[int, int]
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class ChowLiuTree(Uncertain):
-    """The d - 1 edges, strongest first. ``value``, ``stderr`` and ``interval()`` are their mutual information.
+    """The d - 1 edges, strongest first. ``value``, ``stderr`` and ``interval()`` are their information.
 
     Attributes:
         edges: Pairs of column names, or of numbers if the columns have no names.

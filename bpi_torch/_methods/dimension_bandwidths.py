@@ -74,7 +74,10 @@ class TwoBandwidth(DimensionMethod):
         return bias**2 + (dimension * self._span(k) / exact**2) ** 2 * spread / self.n
 
     def optimal(self, size: int, *, dimension: float, c_b: float, c_v: float) -> TwoBandwidth:
-        """This method with what it leaves open set to minimise :meth:`predicted_mse` on ``size`` rows."""
+        """This method with what it leaves open set to minimise :meth:`predicted_mse` on ``size`` rows.
+
+        As in the paper, the two parts of the bias count with one sign: nothing rests on their cancelling.
+        """
         room = self._room(check_integer("size", size))
         splits = [self._split(size)]
         if not (self.m or self.n):
@@ -84,7 +87,9 @@ class TwoBandwidth(DimensionMethod):
         choices = (
             replace(self, k=k, m=m, n=n) for m, n in splits for k in ranks if self._least_k <= k <= m // 2
         )
-        return min(choices, key=lambda choice: choice.predicted_mse(dimension=dimension, c_b=c_b, c_v=c_v))
+        return min(
+            choices, key=lambda choice: choice.predicted_mse(dimension=dimension, c_b=abs(c_b), c_v=c_v)
+        )
 
     def estimate(self, points: Tensor, run: Run) -> Outcome:
         if run.window and self.shuffle:
@@ -93,9 +98,8 @@ class TwoBandwidth(DimensionMethod):
         m, n = self._split(size)
         constants = {} if self.k else _constants(points.detach(), run)
         method = self.optimal(size, **constants) if constants else replace(self, m=m, n=n)
-        k, room = method.k, self._room(size)
-        assert k and method.m and method.n
-        m, n = method.m, method.n
+        k, (m, n), room = method.k, method._split(size), self._room(size)
+        assert k
         order = Split(0 if self.shuffle else None).rows(size, run.seed, points.device)
 
         def lengths(rows: Tensor, ranks: list[int]) -> Tensor:
@@ -116,7 +120,7 @@ class TwoBandwidth(DimensionMethod):
         return replace(outcome, terms=terms, rows=rows, diagnostics=constants)
 
     def _sharing(self, m: int, n: int) -> float:
-        """The variance that balls add by sharing reference points, as a factor. It is fitted to simulations."""
+        """The factor by which shared reference points raise the variance. It is fitted to simulations."""
         return 1 + n / (4 * m) if self.correlated else 1.0
 
     def _span(self, k: int) -> float:

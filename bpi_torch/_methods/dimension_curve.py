@@ -7,7 +7,7 @@ With ``u`` the size of a ball relative to the data, ``log(seen / d)`` is a sum o
 * noise off the manifold, in ``u^-2`` and nearby powers;
 * a break: the largest balls reach another fold, or the smallest hold near-copies.
 
-No fixed set of terms can be fitted freely: in ten dimensions the radii span a factor of two. So each effect has
+The terms cannot all be fitted freely: in ten dimensions the radii span a factor of two. So each effect has
 a few normal priors, from "absent" to "strong". Every combination is solved by generalised least squares, and
 the answers are averaged by how well each explains the curve. The priors are scale-free. They are centred on
 what cubes (edges) and spheres (curvature) show in any dimension, and were widened on simulated tori,
@@ -34,7 +34,7 @@ _FOLD_CHANCE, _COPIES_CHANCE = 0.05, 0.003
 
 
 class Fit(NamedTuple):
-    """The posterior mean and variance ``(B,)`` of ``log d``, and the mean's gradient ``(B, S)`` in the curve."""
+    """The posterior mean and variance ``(B,)`` of ``log d``, and the mean's gradient in the curve."""
 
     mean: Tensor
     variance: Tensor

@@ -29,10 +29,10 @@ _FIT_VALUES = 2**10  # keeps the fit's hundreds of small matrices for each probl
 class Extrapolated(DimensionMethod):
     """The dimension in the limit of small neighbourhoods, with an interval that allows for bias.
 
-    ``j log(r_(j+1) / r_j)`` has the mean ``1 / d`` on a flat density. Its means over j = 1, 2 to 3, 4 to 7 and
-    so on give a curve of dimension against scale, which edges, curvature and noise bend in known ways. The
-    value is that curve at scale zero, averaged over the explanations that fit, and ``bias_error`` is what they
-    leave open. ``diagnostics`` holds the curve: ``"ranks"``, ``"radii"`` and ``"dimensions"``.
+    ``j log(r_(j+1) / r_j)`` has the mean ``1 / d`` on a flat density. Its means over j = 1, 2 to 3, 4 to 7
+    and so on give a curve of dimension against scale, which edges, curvature and noise bend in known ways.
+    The value is that curve at scale zero, averaged over the explanations that fit; ``bias_error`` is what
+    they leave open. ``diagnostics`` holds the curve: ``"ranks"``, ``"radii"`` and ``"dimensions"``.
 
     Attributes:
         k: The farthest neighbour, a power of two. By default 128, or at most a quarter of the rows.
@@ -111,15 +111,15 @@ def _by_octave(log_r: Tensor) -> Tensor:
 def _weights(log_radius: Tensor) -> Tensor:
     """Weights ``(B, N)`` that favour rows with small balls, whose bias is small.
 
-    On a flat density the ratios inside a ball do not depend on its radius, so this adds no bias of its own. The
-    densest tenth counts alike, lest one tight cluster decide.
+    On a flat density the ratios inside a ball do not depend on its radius, so this adds no bias of its own.
+    The densest tenth counts alike, lest one tight cluster decide.
     """
     dense = log_radius.kthvalue(1 + log_radius.shape[1] // 10, keepdim=True).values
     return (_WEIGHT_POWER * (dense - log_radius).clamp(max=0)).softmax(-1)
 
 
 def _covariance(shares: Tensor, weight: Tensor, widths: Tensor, evaluated: float, window: int) -> Tensor:
-    """The covariance ``(B, S, S)`` of the log dimensions, whose errors are the sums of ``shares`` ``(B, N, S)``."""
+    """The covariance ``(B, S, S)`` of log dimensions whose errors are sums of ``shares`` ``(B, N, S)``."""
     seen = shares.mT @ shares
     # Regular or very few rows can show less spread than the exponential law gives, or a singular one.
     law = weight.square().sum(1) / widths
@@ -134,8 +134,8 @@ def _edge_chance(inverse: Tensor, log_radius: Tensor, k: int) -> Tensor:
     """The prior probability of edges, from each row's 1 / d and log radius ``(B, N)`` at rank k.
 
     The curve hardly tells edges from curvature, but the rows do. A ball at an edge is large and sees few
-    dimensions; one in the tail of a smooth density is large and sees many. On a closed, evenly filled manifold
-    the log volumes of all balls differ only by chance, with variance 1 / k.
+    dimensions; one in the tail of a smooth density is large and sees many. On a closed, evenly filled
+    manifold the log volumes of all balls differ only by chance, with variance 1 / k.
     """
     level = inverse.mean(-1, keepdim=True)
     volume, thin = (log_radius - log_radius.mean(-1, keepdim=True)) / level, inverse / level - 1

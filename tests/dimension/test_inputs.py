@@ -42,7 +42,7 @@ def test_scale_rotation_and_constant_columns_change_nothing(power, width, seed):
     ids=["grid", "line", "integers", "plane", "sphere", "label", "atoms", "near-copies", "outlier", "offset"],
 )
 def test_awkward_data_keep_their_dimension(x, truth):
-    assert dimension(x) == pytest.approx(truth, rel=0.15)
+    assert dimension(x, ties="drop") == pytest.approx(truth, rel=0.15)
 
 
 def test_repeated_rows_are_counted_and_dropped():
@@ -72,7 +72,7 @@ def test_resolution_overrides_the_detection():
 
 def test_too_few_rows_for_the_dimension_give_a_warning_and_a_wide_interval():
     with pytest.warns(bpi.ReliabilityWarning, match="too few"):
-        result = bpi.intrinsic_dimension(normal(500, 768))
+        result = bpi.intrinsic_dimension(normal(800, 768))
     assert result.error > 0.3 * result.value
 
 
