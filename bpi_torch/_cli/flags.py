@@ -135,8 +135,9 @@ def method(args: argparse.Namespace, default: str | None = None) -> Any:
     for name in given:
         if name not in args.parameters:
             others = " or ".join(other for other in classes if name in _parameters(classes[other]))
+            own = ", ".join(args.parameters) or "none"
             raise InputError(
-                f"The method {chosen} has no parameter {name!r}; it has {', '.join(args.parameters) or 'none'}."
+                f"The method {chosen} has no parameter {name!r}; it has {own}."
                 + f" Pass --method {others}." * bool(others)
             )
     return getattr(bpi_torch, classes[chosen])(**given)

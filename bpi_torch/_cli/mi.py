@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
 def _pair(args: argparse.Namespace) -> int:
     job = Job(args)
     labels = job.labels()
-    variables = {
+    variables: dict[str, Any] = {
         role: job.select(role, columns, text=True, labels=labels).as_data()
         for role in ("x", "y", "given")
         if (columns := getattr(args, role)) is not None

@@ -70,7 +70,8 @@ def detect_delimiter(lines: Sequence[str], decimal: str | None, first: int) -> s
         candidates = [mark for mark in _CANDIDATES if mark != "," and mark in text]
     else:
         candidates = [mark for mark in _CANDIDATES if mark in text]
-        _check_lone_column(lines, first)
+        if decimal is None:
+            _check_lone_column(lines, first)
     samples = {mark: cells for mark in (*candidates, SPACES) if (cells := _sample(lines, mark))}
     spaced = samples.pop(SPACES, None)
     if not samples:
@@ -104,10 +105,12 @@ def _all_numbers(sample: list[list[str]]) -> bool:
 
 
 def _check_lone_column(lines: Sequence[str], first: int) -> None:
-    """One name above rows such as ``1,5`` is one column with decimal commas, or a title above two."""
+    """Rows such as ``1,5`` are one column with decimal commas, or two columns, unless a header tells."""
     filled = [(number, line) for number, line in enumerate(lines, first) if line.strip()]
-    if len(filled) > 1 and "," not in filled[0][1] and all(_COMMA_NUMBER.fullmatch(x) for _, x in filled[1:]):
-        for number, line in filled[1:]:
+    if filled and "," not in filled[0][1]:
+        filled = filled[1:]
+    if all(_COMMA_NUMBER.fullmatch(line) for _, line in filled):
+        for number, line in filled:
             if "," in line:
                 raise InputError(
                     f"Line {number} ({quote(line)}) could be one number or two. Pass --decimal , for one "

@@ -28,7 +28,7 @@ def check_fits(size: float, what: str) -> None:
     """Refuse ``what`` if it needs more than the available memory, ``size`` being in bytes."""
     if size > _ALWAYS_FITS and size > (free := available_memory()):
         raise InputError(
-            f"{what} needs about {size / 2**30:.3g} GiB of memory, and {free / 2**30:.3g} GiB is free. "
+            f"{what} needs at least {size / 2**30:.3g} GiB of memory, and {free / 2**30:.3g} GiB is free. "
             "Keep fewer rows or columns, or save the numbers as a plain .npy file, which is read from disk."
         )
 

@@ -46,6 +46,8 @@ def read_text(source: Source, options: ReadOptions) -> Table:
         raise InputError(
             f"The file is not valid {lines.encoding} text, or it is cut short. Check --encoding."
         ) from None
+    finally:
+        lines.close()
 
 
 def _read(lines: _Lines, source: Source, options: ReadOptions) -> Table:
@@ -138,6 +140,9 @@ class _Lines:
     def __iter__(self) -> Iterator[str]:
         while lines := self._take(0):
             yield lines[0]
+
+    def close(self) -> None:
+        self._text.close()
 
     def block(self) -> list[str]:
         return self._take(_BLOCK_CHARACTERS)

@@ -37,7 +37,8 @@ def boundary(
         raise InputError(
             f"x has shape {tuple(tensor.shape)}. Pass the estimate's data, of two columns or more."
         )
-    known = {**{p: p for p in range(tensor.shape[1])}, **{name: p for p, name in enumerate(names or ())}}
+    known: dict[int | str, int] = {p: p for p in range(tensor.shape[1])}
+    known.update((name, p) for p, name in enumerate(names or ()))
     if len(columns) != 2 or any(column not in known for column in columns):
         raise InputError(f"columns={columns!r} is not usable. Pass two names or numbers of columns of x.")
     pair = [known[column] for column in columns]
@@ -49,7 +50,8 @@ def boundary(
         ("interior", ~shown, ~flagged, "0.7"),
         ("boundary", shown, flagged, "C3"),
     ):
-        ax.scatter(*points[mask].T, s=size, color=colour, linewidths=0, label=f"{kind} ({total.sum():,})")
+        across, up = points[mask].T
+        ax.scatter(across, up, s=size, color=colour, linewidths=0, label=f"{kind} ({total.sum():,})")
     labels = [literal(names[p]) if names else f"column {p}" for p in pair]
     ax.set(xlabel=labels[0], ylabel=labels[1])
     legend_above(ax, (30 / size) ** 0.5)

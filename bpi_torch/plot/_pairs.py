@@ -69,7 +69,6 @@ def tree(
     doubtful = array(result.wrong_choice) > _DOUBTFUL
     ax = axes(ax)
     size = min(10, 72 * ax.bbox.height / ax.figure.dpi / (1.7 * d))
-    beside = {"transform": ax.get_yaxis_transform(), "ha": "right", "va": "center", "fontsize": size}
     for edge, value, low, high, doubt in zip(edges, values, lows, highs, doubtful, strict=True):
         (left, top), (right, row) = sorted(points[list(edge)].tolist())
         width = (1 + 4 * max(value, 0) / max(values.max(), 0.1)) * size / 10
@@ -77,7 +76,8 @@ def tree(
         style = {"dashes": (4 / width, 3 / width)} if doubt else {"solid_capstyle": "butt"}
         ax.plot([left, right], [row, row], color="C0", linewidth=width, **style)
         ax.axhspan(row - 0.5, row + 0.5, color="0.96" if row % 2 else "none", linewidth=0, zorder=0)
-        ax.text(0.99, row, f"{value:.2f}  [{low:.2f}, {high:.2f}]", **beside)
+        text = f"{value:.2f}  [{low:.2f}, {high:.2f}]"
+        ax.text(0.99, row, text, transform=ax.get_yaxis_transform(), ha="right", va="center", fontsize=size)
     ax.plot(*points.T, "o", color="0.25", markersize=0.6 * size)
     for point, label in zip(points, labels, strict=True):
         ax.annotate(label, point, (0.7 * size, 0), textcoords="offset points", va="center", fontsize=size)

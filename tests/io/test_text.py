@@ -141,6 +141,7 @@ REFUSED = {
     "comma either way": ("a;b\n1,234;5\n2,345;7\n", "'1,234'.*--decimal"),
     "both marks": (EUROPEAN.replace("3,75", "3.75"), "'3.75'.*--decimal"),
     "one number or two": ("x\n1,5\n2,25\n", "one number or two"),
+    "one number or two, unnamed": ("1,5\n2,25\n", "one number or two"),
     "names or data": ("400,410\n0.5,0.25\n0.75,0.5\n", "--header or --no-header"),
     "names or a stray": ("nm,400\n0.5,0.25\n0.75,0.5\n0.25,1.5\n", "--header or --no-header"),
     "only text": ("a,b\nx,y\nz,w\n", "No column holds measurements.*'a': text"),
