@@ -101,7 +101,7 @@ class Job:
         for name, reason in record["left_out"].items():
             reasons.setdefault(reason, []).append(name)
         left_out = [f"{output.listing(names)} ({reason})" for reason, names in reasons.items()]
-        rows += [("left out:", output.listing(left_out))] * bool(left_out)
+        rows += [("left out:", output.listing(left_out, "; "))] * bool(left_out)
         used = record["sample_size"]
         rows.append(("rows:", f"{used:,}" + f" of {self.table.rows:,}" * (used != self.table.rows)))
         search = f", {record['backend']} search" if record.get("backend") else ""

@@ -56,9 +56,9 @@ def headline(record: Mapping[str, Any]) -> list[str]:
     return [f"{record['measure']}: {amount}, {interval_title(record['level'])} {interval} {errors}"]
 
 
-def listing(names: Sequence[str]) -> str:
+def listing(names: Sequence[str], between: str = ", ") -> str:
     more = len(names) - _LISTED
-    return ", ".join(names[:_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+    return between.join(names[:_LISTED]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def aligned(rows: Sequence[Sequence[str]], right: Iterable[int] = ()) -> list[str]:

@@ -35,4 +35,6 @@ def in_flags(message: str, args: argparse.Namespace) -> str:
     def replace(found: re.Match[str]) -> str:
         return (found["name"] and flag(found["name"], found["value"])) or found[0]
 
+    if "method" in args:
+        message = re.sub(r"(?<=[ (])(?=bpi\.[A-Z]\w+\()", "method=", message)
     return _KEYWORD.sub(replace, message) if "file" in args else message

@@ -97,7 +97,7 @@ def test_the_readable_result(run):
     assert [value, low, high] == pytest.approx(
         [float(estimate), *map(float, estimate.interval(0.9))], abs=0.006
     )
-    assert re.search(r"columns: +a, b, c\n +left out: +id \(a row index\), sign \(text", out)
+    assert re.search(r"columns: +a, b, c\n +left out: +id \(a row index\); sign \(text", out)
 
 
 @pytest.mark.parametrize(
@@ -211,6 +211,7 @@ def test_bad_input_gets_one_line(run, line, message):
         ("Column 'k=3' needs k=4.", "Column 'k=3' needs --k 4."),
         ("The row's k=4 and the column's name", "The row's --k 4 and the column's name"),
         ("Pass method=bpi.LeaveOneOut(k=4).", "Pass --method leave-one-out --k 4."),
+        ("Or pass bpi.KSG().", "Or pass --method ksg."),
         ("At d=3, BPI(k=8) fails.", "At d=3, BPI(k=8) fails."),
     ],
 )
