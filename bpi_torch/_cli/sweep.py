@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import itertools
+import logging
 import math
 import re
 from pathlib import Path
@@ -103,6 +104,8 @@ def _client(address: str) -> Any:
     distributed = require("distributed", "cluster", "--scheduler")
     if not re.fullmatch(r"([a-z]+://)?(\[[0-9a-fA-F:]+\]|[\w.-]+):\d{1,5}", address):
         raise InputError(f"--scheduler {address!r} is not usable. Write it as in tcp://HOST:8786.")
+    # The client logs tracebacks for a lost scheduler, which the command reports in one line.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         return distributed.Client(address, set_as_default=False)
     except ValueError as error:

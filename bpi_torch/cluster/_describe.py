@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -11,9 +12,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
+from .._errors import InputError
 from .._memory import row_chunks
+from .._samples.convert import as_tensor
 
+_LISTED_VALUES = 64
 _PROBED_VALUES = 4096
 
 
@@ -25,6 +30,9 @@ def describe(value: Any) -> Any:
         return int(value)
     if isinstance(value, numbers.Real):
         return float(value) if math.isfinite(value) else str(float(value))
+    if isinstance(value, np.ndarray | Tensor) and math.prod(value.shape) > _LISTED_VALUES:
+        with contextlib.suppress(InputError):
+            return [list(value.shape), digest(as_tensor(value, "array")[0].numpy(force=True).reshape(-1, 1))]
     if hasattr(value, "tolist"):
         return describe(value.tolist())
     if isinstance(value, Mapping):
