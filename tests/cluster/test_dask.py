@@ -1,0 +1,128 @@
+"""A real Dask cluster on loopback. Whatever happens to it, the table is that of the serial run."""
+
+import ipaddress
+import json
+import sys
+
+import psutil
+import pytest
+from pandas.testing import assert_frame_equal
+
+import bpi_torch as bpi
+from bpi_torch import cluster
+from bpi_torch._cli import main
+
+from .studies import PATIENCE, cued, logged, seed_of, start_driver, task_files, until
+
+distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="kills processes with SIGKILL")
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    import dask
+
+    config = {
+        "distributed.scheduler.allowed-failures": 1,
+        "distributed.scheduler.http.routes": [],
+        "distributed.worker.http.routes": [],
+        "temporary-directory": str(tmp_path_factory.mktemp("dask")),
+    }
+    with (
+        dask.config.set(config),
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            worker_dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            memory_limit=0,
+            silence_logs=50,
+        ) as local,
+        distributed.Client(local, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def serial(client, tmp_path):
+    client.wait_for_workers(2, PATIENCE)
+    return cluster.run(cued(tmp_path))
+
+
+def plugins(client):
+    return [name for name in client.cluster.scheduler.worker_plugins if name.startswith("bpi-")]
+
+
+def test_the_test_cluster_listens_on_loopback_only(client):
+    processes = [psutil.Process(), *(psutil.Process(nanny.pid) for nanny in client.cluster.workers.values())]
+    sockets = (
+        getattr(psutil.Process, "net_connections", None) or psutil.Process.connections
+    )  # before psutil 6
+    listeners = [c.laddr.ip for p in processes for c in sockets(p) if c.status == psutil.CONN_LISTEN]
+    assert listeners
+    assert all(ipaddress.ip_address(address).is_loopback for address in listeners)
+
+
+def test_data_reach_each_worker_once(client, serial, tmp_path):
+    assert_frame_equal(cluster.run(cued(tmp_path), executor=client), serial, check_exact=True)
+    assert sorted(logged(tmp_path, "arrivals")) == sorted(n.pid for n in client.cluster.workers.values())
+    assert not plugins(client)
+
+
+def test_a_killed_driver_resumes(client, serial, tmp_path):
+    folder, gate = tmp_path / "results", tmp_path / f"wait-{seed_of(serial, 6)}"
+    gate.touch()
+    with start_driver(tmp_path, folder, client.scheduler.address) as driver:
+        try:
+            until(lambda: driver.poll() is not None or (logged(tmp_path, "waiting") and task_files(folder)))
+        finally:
+            driver.kill()
+    gate.unlink()
+    before = task_files(folder)
+    assert 0 < len(before) < len(cued(tmp_path))
+    assert plugins(client)
+
+    assert_frame_equal(cluster.run(cued(tmp_path), folder, executor=client), serial, check_exact=True)
+    assert_frame_equal(cluster.load(folder), serial, check_exact=True)
+    assert before.items() <= task_files(folder).items()
+    assert not plugins(client)
+
+
+def test_the_command_runs_on_a_scheduler(client, tmp_path, capsys):
+    spec = tmp_path / "study.toml"
+    spec.write_text(
+        'sizes = 100\nreplicates = 4\n[data.a]\ndensity = "normal"\ndim = 2\n'
+        '[[measure]]\nname = "entropy"\nmethods = ["leave-one-out"]'
+    )
+    summaries = []
+    for name, flags in (("here", []), ("there", ["--scheduler", client.scheduler.address])):
+        started = client.cluster.scheduler.n_tasks
+        assert main(["sweep", str(spec), "--json", "--output", str(tmp_path / name), *flags]) == 0
+        assert client.cluster.scheduler.n_tasks - started == (4 if flags else 0)
+        summaries.append(json.loads(capsys.readouterr().out)["summary"])
+    assert summaries[0] == summaries[1]
+
+
+def test_a_worker_killed_in_mid_run_changes_nothing(client, serial, tmp_path):
+    (tmp_path / f"die-once-{seed_of(serial, 6)}").touch()
+    table = cluster.run(cued(tmp_path), tmp_path / "results", executor=client)
+    assert len(logged(tmp_path, "deaths")) == 1
+    assert_frame_equal(table, serial, check_exact=True)
+    arrivals = logged(tmp_path, "arrivals")
+    assert len(arrivals) == len(set(arrivals))
+
+
+def test_a_task_that_kills_every_worker_is_recorded_and_can_be_retried(client, serial, tmp_path):
+    """Both workers die, so only their replacements can finish, with data that they must have been given."""
+    folder, poison = tmp_path / "results", tmp_path / f"die-always-{seed_of(serial, 2)}"
+    poison.touch()
+    with pytest.warns(bpi.BPIWarning, match="KilledWorker"):
+        table = cluster.run(cued(tmp_path), folder, executor=client)
+    assert len(set(logged(tmp_path, "deaths"))) == 2
+    failed = table["failure"] != ""
+    assert failed[table["seed"] == seed_of(serial, 2)].all()
+    assert not failed.all()
+    poison.unlink()
+    assert_frame_equal(cluster.run(cued(tmp_path), folder, executor=client, retry=True), serial)
