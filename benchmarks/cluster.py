@@ -1,0 +1,88 @@
+"""A sweep on two one-thread workers against one. Target: 1.7 times faster, for a sweep of a minute or more.
+
+The times run from before the workers start until they have ended, and include writing the folder.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+import bpi_torch as bpi
+from bpi_torch import cluster
+
+from . import _harness as harness
+
+TARGET, LEAST_SECONDS = 1.7, 60
+
+
+def study(replicates: int, size: int) -> cluster.Study:
+    data = {"mixture": bpi.densities.BetaUniformMixture(3), "normal": bpi.densities.Normal(5)}
+    methods = [None, *bpi.grid(bpi.BPI, k=[8, 16, 32, 64]), *bpi.grid(bpi.LeaveOneOut, k=[1, 4, 16])]
+    measures = [cluster.Entropy(methods), cluster.MutualInformation(bpi.KSG(), x=0, y=[1, 2])]
+    return cluster.Study(data, measures, sizes=[size // 4, size], replicates=replicates)
+
+
+@contextlib.contextmanager
+def local(workers: int) -> Iterator[dict[str, Any]]:
+    yield {"workers": workers, "threads": 1}
+
+
+@contextlib.contextmanager
+def dask(workers: int) -> Iterator[dict[str, Any]]:
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            env={"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"},
+        ) as pool,
+        Client(pool) as client,
+    ):
+        yield {"executor": client}
+
+
+def main() -> None:
+    flags = harness.parser(__doc__)
+    flags.add_argument("--seconds", type=float, default=90, help="the work to aim for, on one worker")
+    flags.add_argument("--repeats", type=int, default=1, help="runs of which the median is taken")
+    args = flags.parse_args()
+    torch.set_num_threads(1)
+    print(harness.machine(args.device))
+
+    size = 2_000 if args.quick else 20_000
+    cluster.run(study(1, size), device=args.device)  # fills numba's cache, which the workers then read
+    each = harness.seconds(lambda: cluster.run(study(3, size), device=args.device)) / 3
+    work = study(2 if args.quick else math.ceil(args.seconds / each), size)
+    print(work)
+
+    def row(place: Any) -> list[object]:
+        tables = []
+
+        def sweep(workers: int) -> None:
+            with tempfile.TemporaryDirectory() as folder, place(workers) as options:
+                tables.append(cluster.run(work, folder, device=args.device, **options))
+
+        times = harness.medians({"one": lambda: sweep(1), "two": lambda: sweep(2)}, args.repeats)
+        gain = times["one"] / times["two"]
+        verdict = (
+            harness.verdict(gain, least=TARGET) if times["one"] >= LEAST_SECONDS else "too short to judge"
+        )
+        same = all(table.equals(tables[0]) for table in tables)
+        return [place.__name__, times["one"], times["two"], gain, verdict, "yes" if same else "NO"]
+
+    header = ["Workers", "One, s", "Two, s", "Speed-up", f"Target {TARGET}", "Same table"]
+    harness.table(header, map(row, (local, dask)))
+
+
+if __name__ == "__main__":
+    main()
