@@ -73,7 +73,7 @@ class TorchLineIndex(Index):
         return (self._values.take(offset + inside) - x).abs().masked_fill(inside != position, math.inf)
 
     def blocks(self, query: Tensor | None, ranks: Sequence[int], indices: bool) -> Iterator[Block]:
-        wanted = torch.tensor(list(ranks)).to(self.reference.device)
+        wanted = torch.tensor(list(ranks)).to(self.reference.device, non_blocking=True)
         for rows, x, offset, left, right in self._chunks(query, len(ranks)):
             skip = wanted - 1
             for _ in range((ranks[-1] - 1).bit_length()):

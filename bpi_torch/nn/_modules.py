@@ -14,7 +14,7 @@ class _Loss(torch.nn.Module):
     _shown: tuple[str, ...] = ()
     _least_k = 1
 
-    def __init__(self, *, k: int = 4, eps: float | None = None, reduction: Reduction = "mean") -> None:
+    def __init__(self, *, k: int = 16, eps: float | None = None, reduction: Reduction = "mean") -> None:
         super().__init__()
         check_options(k, eps, reduction, self._least_k)
         self.k, self.eps, self.reduction = k, eps, reduction

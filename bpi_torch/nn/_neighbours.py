@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .._search.distances import neighbour_distances
+from .._search.distances import length
 from .._search.selection import select
 from ._bank import MemoryBank
 from ._checks import check_points, check_reference
@@ -65,26 +64,19 @@ def too_few(z: Cloud, reference: Cloud | None, k: int) -> bool:
     return z.points.numel() == 0 or (z.rows <= k if reference is None else reference.rows < k)
 
 
-def radii(z: Cloud, reference: Cloud | None, ranks: Sequence[int], eps: float | None) -> Tensor:
-    """``(*batch, n, len(ranks))`` values of ``sqrt(r^2 + eps^2)``; NaN where a problem is not finite.
+def radii(z: Cloud, reference: Cloud | None, ranks: Sequence[int], eps: float | None) -> list[Tensor]:
+    """For each rank, ``(*batch, n)`` values of ``sqrt(r^2 + eps^2)``; NaN where a problem is not finite.
 
-    r is the distance to the neighbour of each rank in the reference, or among the other rows of ``z``.
+    r is the distance to the neighbour of that rank in the reference, or among the other rows of ``z``.
     """
-    d = z.points.shape[-1]
-    total = z.points.detach().sum((-2, -1), keepdim=True)
-    if reference is None:
-        points = others = z.points.reshape(-1, z.rows, d)
-        found = select(points, None, None, ranks)
-    else:
-        others = reference.points.reshape(-1, reference.rows, d)
-        points = z.points.reshape(len(others), -1, d)  # problems that share a reference share one search
-        found = select(others, points, reference.filled, ranks)
-        if reference.filled is None:
-            total = total + reference.points.detach().sum((-2, -1), keepdim=True)
+    points, others = z.points, z if reference is None else reference
+    found, flaws = select(others.points, None if reference is None else points, others.filled, ranks)
     if eps is None:
         # No row's gradient exceeds d / (2 eps), and float16 ends just below 2^16.
-        eps = d / 2**16 if z.half or (reference is not None and reference.half) else _EPS
+        eps = points.shape[-1] / 2**16 if z.half or others.half else _EPS
+    rows, floor = others.points.flatten(0, -2), points.new_full((), eps)
+    lengths = [
+        length(points - rows.index_select(0, row).view_as(points), "euclidean") for row in found.unbind()
+    ]
     # The search may pass over a row that is not finite, which a gradient scaler must still learn of.
-    floor = torch.full_like(total, eps**2).where(total.isfinite(), math.nan)
-    distances = neighbour_distances(others, points, found, "euclidean").view(*z.points.shape[:-1], len(ranks))
-    return torch.addcmul(floor, distances, distances).sqrt()
+    return [torch.hypot(r + flaws, floor) for r in lengths]

@@ -23,7 +23,7 @@ def log_densities(
     sphere: bool = False,
 ) -> Tensor:
     """``(*batch, n)`` log densities at ``z``, of the reference or of ``z`` itself, as ``entropy`` needs."""
-    radius, d = radii(z, reference, [k], eps).squeeze(-1), z.points.shape[-1]
+    radius, d = radii(z, reference, [k], eps)[0], z.points.shape[-1]
     log_volume = log_cap_volume(radius, d) if sphere else log_ball_volume(radius, d)
     m = z.rows - 1 if reference is None else reference.rows
     if reference is not None and reference.filled is not None:

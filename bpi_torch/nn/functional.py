@@ -95,7 +95,7 @@ def divergence_loss(
 
 
 def mutual_information_loss(
-    x: Tensor, y: Tensor, *, k: int = 4, eps: float | None = None, reduction: Reduction = "mean"
+    x: Tensor, y: Tensor, *, k: int = 16, eps: float | None = None, reduction: Reduction = "mean"
 ) -> Tensor:
     """``H(x) + H(y) - H(x, y)`` in nats, for paired rows ``(*batch, n, dx)`` and ``(*batch, n, dy)``.
 
@@ -114,7 +114,7 @@ def mutual_information_loss(
 
 
 def total_correlation_loss(
-    z: Tensor, *, k: int = 4, eps: float | None = None, reduction: Reduction = "mean"
+    z: Tensor, *, k: int = 16, eps: float | None = None, reduction: Reduction = "mean"
 ) -> Tensor:
     """``sum_j H(z_j) - H(z)`` in nats, over the columns j of ``z`` ``(*batch, n, d)``.
 
@@ -150,7 +150,8 @@ def intrinsic_dimension_loss(
     points, others = _clouds(z, reference, False)
     if too_few(points, others, k):
         return nothing(points, others, reduction)
-    inverse = combine(inverse_dimension(radii(points, others, range(1, k + 1), eps).log()), reduction)
+    distances = torch.stack(radii(points, others, range(1, k + 1), eps), -1)
+    inverse = combine(inverse_dimension(distances.log()), reduction)
     return once_filled(1 / inverse.masked_fill(inverse <= 0, torch.inf), others, k)
 
 

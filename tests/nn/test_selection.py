@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from bpi_torch._search.selection import exactly, without_waiting
+from bpi_torch._search.selection import exactly, on_cpu, on_device, without_waiting
 
 from .cases import normal
 
@@ -43,7 +43,7 @@ def test_both_selections_find_the_true_neighbours(d, k, spare, kind, scratch, ro
     filled = torch.tensor(k + spare // 8) if kind == "bank" else None
     for ranks in ([k], range(1, k + 1)):
         check(without_waiting(reference, query, filled, ranks, scratch), reference, query, filled, ranks)
-        check(exactly(reference, query, filled, ranks), reference, query, filled, ranks)
+        check(exactly(reference, query, filled, ranks)[0], reference, query, filled, ranks)
 
 
 def test_small_clumps_and_a_collapsing_batch_are_resolved_without_waiting():
@@ -71,6 +71,20 @@ def test_bad_values_give_indices_in_range_and_spare_other_problems(d, bad):
     found = without_waiting(z, None, None, [3])
     assert 0 <= found.min() <= found.max() < 30
     check(found[2:], z[2:], None, None, [3])
+
+
+@pytest.mark.parametrize("d", [1, 5])
+@pytest.mark.parametrize("shape", [(2, 3, 600), (600,), None])
+def test_the_operator_gives_the_same_on_every_device(d, shape):
+    query = normal(2, 3, 9, d)
+    query[1, 0, 4] = math.inf
+    sides = (query, None) if shape is None else (normal(*shape, d, seed=1), query)
+    found, flaws = on_device(*sides, None, [1, 3])
+    expected = on_cpu(*sides, None, [1, 3])
+    assert flaws.isnan().flatten().tolist() == [False, False, False, True, False, False]
+    assert_close(flaws, expected[1], equal_nan=True)
+    sound = flaws.isfinite().expand(2, 3, 9).flatten()
+    assert torch.equal(found[:, sound], expected[0][:, sound])
 
 
 @pytest.mark.parametrize("d", [1, 5])

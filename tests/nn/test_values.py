@@ -76,11 +76,11 @@ def test_opposite_points_span_the_whole_sphere(d):
 def test_information_and_total_correlation_of_a_correlated_pair_in_any_units():
     x, noise = normal(2, 20, 2000, 1)
     y = 0.8 * x + 0.6 * noise
-    information = nn.MutualInformationLoss()(x, y)
+    information = nn.MutualInformationLoss(k=4)(x, y)
     assert agrees(information, -math.log(0.6), 0.02)
-    assert agrees(nn.MutualInformationLoss()(x, noise), 0, 0.02)
-    assert_close(nn.MutualInformationLoss()(1e-4 * x[0, :, 0], 50 + 1e3 * y[0, :, 0]), information[0])
-    assert_close(nn.TotalCorrelationLoss()(torch.cat([x, 1e3 * y], -1)), information)
+    assert agrees(nn.MutualInformationLoss(k=4)(x, noise), 0, 0.02)
+    assert_close(nn.MutualInformationLoss(k=4)(1e-4 * x[0, :, 0], 50 + 1e3 * y[0, :, 0]), information[0])
+    assert_close(nn.TotalCorrelationLoss(k=4)(torch.cat([x, 1e3 * y], -1)), information)
 
 
 def test_divergence_between_normals():

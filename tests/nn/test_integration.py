@@ -1,0 +1,105 @@
+"""The losses among torch's other machinery: the compiler, devices, workers and autograd's memory."""
+
+import shutil
+
+import pytest
+import torch
+from torch.testing import assert_close
+from torch.utils.data import DataLoader
+
+from bpi_torch import nn
+
+from .cases import NAMES, losses, normal, step
+
+
+@pytest.fixture
+def compiler():
+    torch.compiler.reset()
+    return lambda function, backend="aot_eager": torch.compile(function, fullgraph=True, backend=backend)
+
+
+class Remembering(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.bank, self.loss = nn.MemoryBank(24, 4), nn.EntropyLoss(k=2)
+
+    def forward(self, z):
+        value = self.loss(z, self.bank)
+        self.bank.push(z)
+        return value
+
+
+@pytest.mark.parametrize("name", sorted(set(NAMES) - {"shannon", "renyi_low"}))
+def test_compiles_to_one_graph(name, compiler):
+    z = normal(30, 4)
+    assert_close(step(compiler(losses()[name]), z), step(losses()[name], z))
+
+
+@pytest.mark.parametrize("name", ["shannon", "renyi_low"])
+def test_a_compiled_loss_takes_batches_of_other_sizes(name, compiler):
+    compiled = compiler(losses()[name])
+    with torch._dynamo.config.patch(cache_size_limit=3):  # the first size, any size, and a short batch
+        for rows in (30, 17, 9, 12, 13, 1):
+            assert_close(step(compiled, normal(rows, 4)), step(losses()[name], normal(rows, 4)))
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="inductor needs a C++ compiler")
+def test_inductor_compiles_a_step_with_a_bank_once(compiler):
+    compiled, eager = compiler(Remembering(), "inductor"), Remembering()
+    with torch._dynamo.config.patch(error_on_recompile=True):
+        for seed in range(6):
+            z = normal(10, 4, seed=seed).float()
+            z[0, 0] = torch.nan if seed == 4 else z[0, 0]
+            assert_close(step(compiled, z), step(eager, z), equal_nan=True, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", [*NAMES, "bank"])
+def test_no_value_is_read_on_the_host(name):
+    loss = Remembering().to("meta") if name == "bank" else losses()[name]
+    value, gradient = step(loss, torch.empty(2, 30, 4, device="meta"))  # has no values, so reading one raises
+    assert (value.shape, gradient.shape) == ((2,), (2, 30, 4))
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("name", [*NAMES, "bank"])
+def test_cuda_agrees_with_the_cpu_and_never_synchronises(name):
+    ours, theirs = (Remembering().cuda(), Remembering()) if name == "bank" else (losses()[name],) * 2
+    for seed in range(2):
+        z = normal(200, 4, seed=seed)
+        there = z.cuda()
+        torch.cuda.set_sync_debug_mode("error")
+        try:
+            found = step(ours, there)
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
+        assert_close(found, step(theirs, z), check_device=False)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_what_is_kept_for_the_backward_pass_grows_with_the_rows_not_their_square(name):
+    def kept(rows):
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.append(x.numel()), lambda _: None):
+            losses()[name](normal(rows, 4).requires_grad_())
+        return sum(sizes)
+
+    assert 0 < kept(800) <= 4 * kept(200)
+
+
+def novelty(z):
+    return nn.EntropyLoss(reduction="none")(z)
+
+
+def test_runs_in_a_loader_worker_after_running_in_its_parent():
+    batches = list(normal(2, 3000, 4))
+    expected = [novelty(z) for z in batches]
+    loader = DataLoader(batches, batch_size=None, collate_fn=novelty, num_workers=1, timeout=120)
+    assert_close(list(loader), expected)
+
+
+def test_inputs_and_the_global_generator_are_left_alone():
+    z, state = normal(30, 4), torch.get_rng_state()
+    for loss in losses().values():
+        step(loss, z)
+    assert torch.equal(z, normal(30, 4))
+    assert torch.equal(state, torch.get_rng_state())
