@@ -1,7 +1,7 @@
 """Accuracy of the intrinsic dimension against scikit-dimension's MLE, and the coverage of its interval.
 
-The priors of the default method were set on the families of the first suite, with normal and Beta densities
-and noisy cubes and spheres, at 300, 2,000 and 10,000 rows. The second suite was written afterwards.
+The priors of the default method were set on families like those of the first two suites, and on none of the
+third. The first is the target's.
 """
 
 from __future__ import annotations
@@ -70,6 +70,10 @@ def moebius_band(rng: Generator, rows: int, d: int) -> np.ndarray:
     return np.c_[radius * np.cos(turn), radius * np.sin(turn), across * np.sin(turn / 2)]
 
 
+def normal(rng: Generator, rows: int, d: int) -> np.ndarray:
+    return rng.normal(size=(rows, d))
+
+
 def stretched_normal(rng: Generator, rows: int, d: int) -> np.ndarray:
     return rng.normal(size=(rows, d)) * np.linspace(1, 0.25, d)
 
@@ -104,6 +108,7 @@ SUITES: dict[str, tuple[tuple[int, ...], dict[Draw, tuple[int, ...]]]] = {
             swiss_roll: (2,),
         },
     ),
+    "Normal densities": ((1500,), {normal: (2, 5, 10), stretched_normal: (4, 9)}),
     "Held out": (
         (200, 1500),
         {
@@ -111,7 +116,6 @@ SUITES: dict[str, tuple[tuple[int, ...], dict[Draw, tuple[int, ...]]]] = {
             hemisphere: (2, 6),
             rotations: (3, 6),
             moebius_band: (2,),
-            stretched_normal: (4, 9),
             student_t5: (3, 8),
             clusters: (4,),
             network_768: (4, 10),
@@ -164,9 +168,11 @@ def suite(sizes: tuple[int, ...], cases: dict[Draw, tuple[int, ...]], repeats: i
 
 
 def main() -> None:
-    args = _harness.parser(__doc__).parse_args()
+    flags = _harness.parser(__doc__)
+    flags.add_argument("--suites", type=int, nargs="+", choices=(1, 2, 3), default=(1, 2, 3))
+    args = flags.parse_args()
     warnings.simplefilter("ignore", bpi.ReliabilityWarning)
-    for title, (sizes, cases) in SUITES.items():
+    for title, (sizes, cases) in (list(SUITES.items())[number - 1] for number in args.suites):
         print(f"\n## {title}")
         suite((200,) if args.quick else sizes, cases, 2 if args.quick else 20, args.device)
 

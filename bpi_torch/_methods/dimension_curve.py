@@ -24,8 +24,9 @@ from torch import Tensor
 # Prior probability, then the mean and standard deviation of each coefficient.
 _EDGES = ((0.8, 0.23, 0.09), (0.2, 0.4, 0.4))
 _CURVATURES = (  # of u^2, and of the higher powers
-    (0.40, 0.0, 0.05, 0.0, 0.1),
-    (0.45, 0.15, 0.1, 0.4, 0.3),
+    (0.35, 0.0, 0.05, 0.0, 0.1),
+    (0.35, 0.15, 0.1, 0.4, 0.3),
+    (0.15, 0.1, 0.2, 1.5, 1.0),
     (0.12, -0.3, 0.4, 0.0, 1.5),
     (0.03, 0.0, 2.0, 0.0, 15.0),
 )

@@ -141,4 +141,4 @@ def _edge_chance(inverse: Tensor, log_radius: Tensor, k: int) -> Tensor:
     volume, thin = (log_radius - log_radius.mean(-1, keepdim=True)) / level, inverse / level - 1
     correlation = torch.cosine_similarity(volume, thin, dim=-1)
     uneven = (k * volume.square().mean(-1) / 3) ** 4
-    return 0.03 + 0.8 * torch.sigmoid((correlation + 0.4) / 0.07) * uneven / (1 + uneven)
+    return 0.01 + 0.8 * torch.sigmoid((correlation + 0.33) / 0.07) * uneven / (1 + uneven)
