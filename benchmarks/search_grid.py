@@ -1,6 +1,6 @@
-"""Self-search over dimensions, k, sizes, dtypes and kinds of data, and each kernel's share of the machine.
+"""Self-search over dimensions, k, sizes, dtypes and kinds of data, and how near the limit kernels run.
 
-The default run takes a subset in which every value of every factor occurs. A peer that would take long is timed
+The default run takes a subset in which every value of every factor occurs. A slow peer is timed
 on a part of the queries and scaled up, which is marked "~".
 """
 
@@ -111,7 +111,7 @@ def time_peer(name: str, points: np.ndarray, k: int) -> tuple[float, bool]:
 
 
 def peers_of(cell: Cell) -> list[str]:
-    """faiss has no float64, pykdtree stops at 127 columns, and brute force has no chance on many thin rows."""
+    """faiss has no float64, pykdtree stops at 127 columns, and brute force is hopeless on thin data."""
     trees = [name for name in TREES if name != "pykdtree" or cell.d < 128]
     brute = "faiss" if cell.dtype == "float32" else "scikit-learn"
     return trees if cell.d <= 5 and cell.size > 10**4 else [*trees, brute]
@@ -148,7 +148,7 @@ def grid(chosen: list[Cell], device: str, timings: list[Timing]) -> Iterator[tup
 
 
 def many_problems(count: int, device: str) -> float:
-    """How many times faster one call is than a loop of the fastest peer, for problems of 500 x 3 and k = 4."""
+    """How many times faster one call is than a loop of the fastest peer, for 500 x 3 and k = 4."""
     batch = np.random.default_rng(0).random((count, 500, 3), np.float32)
     loops = {name: lambda name=name: [peer_search(name, x, 4) for x in batch] for name in (*TREES, "faiss")}
     times = _harness.medians({"ours": partial(bpi.knn, torch.from_numpy(batch).to(device), k=4), **loops})
