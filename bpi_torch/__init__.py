@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ._estimate import Estimate
     from ._measures.dimension import intrinsic_dimension, local_dimension
     from ._measures.dimension_monitor import DimensionTrack, dimension_monitor
+    from ._measures.divergence import cross_entropy, kl_divergence, renyi_divergence
     from ._measures.entropy import entropy, functional, renyi_entropy, tsallis_entropy
     from ._measures.independence import IndependenceTest, independence_test
     from ._measures.information import mutual_information, total_correlation, transfer_entropy
@@ -61,12 +62,14 @@ _HOMES = {
     "choose_backend": "_search.api",
     "chow_liu_tree": "_measures.structure_tree",
     "compare_models": "_measures.structure",
+    "cross_entropy": "_measures.divergence",
     "dimension_monitor": "_measures.dimension_monitor",
     "entropy": "_measures.entropy",
     "functional": "_measures.entropy",
     "grid": "_sweep",
     "independence_test": "_measures.independence",
     "intrinsic_dimension": "_measures.dimension",
+    "kl_divergence": "_measures.divergence",
     "knn": "_search.api",
     "local_dimension": "_measures.dimension",
     "mutual_information": "_measures.information",
@@ -74,6 +77,7 @@ _HOMES = {
     "mutual_information_scores": "_measures.pairwise",
     "range_count": "_search.api",
     "rank_models": "_measures.structure",
+    "renyi_divergence": "_measures.divergence",
     "renyi_entropy": "_measures.entropy",
     "sweep": "_sweep",
     "total_correlation": "_measures.information",
@@ -114,12 +118,14 @@ __all__ = [
     "choose_backend",
     "chow_liu_tree",
     "compare_models",
+    "cross_entropy",
     "dimension_monitor",
     "entropy",
     "functional",
     "grid",
     "independence_test",
     "intrinsic_dimension",
+    "kl_divergence",
     "knn",
     "local_dimension",
     "mutual_information",
@@ -127,6 +133,7 @@ __all__ = [
     "mutual_information_scores",
     "range_count",
     "rank_models",
+    "renyi_divergence",
     "renyi_entropy",
     "sweep",
     "total_correlation",

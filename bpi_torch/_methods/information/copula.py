@@ -48,6 +48,11 @@ class Copula(InformationMethod):
         if self.k is not None:
             object.__setattr__(self, "k", check_integer("k", self.k))
 
+    def settled(self, rows: int) -> Copula:
+        """This method with ``k`` filled in for so many rows."""
+        most = min(_LARGEST_K, max(2, rows // _ROWS_PER_NEIGHBOUR), max(_LEAST_K, _NEIGHBOURS_IN_ALL // rows))
+        return replace(self, k=self.k or 2 ** int(math.log2(most)))
+
     def rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
         refuse_gradients(self, parts)
         return normal_scores(parts, run.seed)
@@ -56,20 +61,24 @@ class Copula(InformationMethod):
         rows = given.numbers.shape[1]
         if not given.width and not any(part.width for part in parts):
             return tabulated(self, parts, given, run)
-        most = min(_LARGEST_K, max(2, rows // _ROWS_PER_NEIGHBOUR), max(_LEAST_K, _NEIGHBOURS_IN_ALL // rows))
-        k = self.k or 2 ** int(math.log2(most))
-        others(rows, run.window, k)
-        whole = _extrapolated(replace(self, k=k), parts, given, run)
+        method = self.settled(rows)
+        others(rows, run.window, octaves(method)[-1])
+        whole = _extrapolated(method, parts, given, run)
         view = strongest_view(parts) if len(parts) == 2 and not (given.width or given.discrete) else None
         if view is None:
             return whole
-        narrow = _extrapolated(whole.method, normal_scores(view[0], run.seed), given, run)
+        narrow = _extrapolated(method, normal_scores(view[0], run.seed), given, run)
         return _at_least(whole, narrow, view[1])
 
 
-def _extrapolated(method: Copula, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+def octaves(method: Copula) -> list[int]:
+    """The ranks 2, 4, 8, ... up to the ``k`` of a settled method."""
     assert method.k
-    ranks = [*(2**octave for octave in range(1, (method.k - 1).bit_length())), method.k]
+    return [*(2**octave for octave in range(1, (method.k - 1).bit_length())), method.k]
+
+
+def _extrapolated(method: Copula, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+    ranks = octaves(method)
     curve = information_curve(parts, given, ranks, run.search, run.window)
     rows, d = curve.normal.shape[1], given.width + sum(part.width for part in parts)
     normal, counted = curve.normal.mean(1), curve.terms.mean(2).double()

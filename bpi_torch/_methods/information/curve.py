@@ -12,9 +12,8 @@ from ..._search.searcher import Search
 from ..variance import row_variance
 from .counting import Space, counted_terms
 from .frame import can_whiten, whitened
+from .limit import typical_radii, unseen_share
 from .parts import Part, joined
-
-_RADII_SAMPLED = 2**14
 
 
 class Curve(NamedTuple):
@@ -60,13 +59,11 @@ def information_curve(
         spaces.append(Space(space, -1, slack, turned and space.width == 1 and not joint.discrete))
     terms, radii = counted_terms(joint, spaces, ranks, search, window)
 
-    radii = radii[..., :: -(-rows // _RADII_SAMPLED)].double().clamp(min=1 / rows).log().mean(2).exp()
-    # Small cubes see that the whitening was fitted to the sample, and undo its gain. Large cubes do not.
-    unseen = (1 - (1 + radii.square() / 6) ** -4).square()
+    radii = typical_radii(radii)
     repetition = torch.ones_like(frame.stretch)
     if window and turned:
         products = frame.joint[..., 0] * frame.joint[..., -1]
         repetition = row_variance(products, window) / row_variance(products)
     overfit = frame.overfit * repetition
-    terms += (frame.stretch[:, None] - overfit[:, None] * unseen).to(dtype)[..., None]
+    terms += (frame.stretch[:, None] - overfit[:, None] * unseen_share(radii)).to(dtype)[..., None]
     return Curve(terms, radii, frame.normal - overfit[:, None], frame.spread, overfit, repetition)

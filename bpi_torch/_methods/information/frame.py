@@ -30,6 +30,27 @@ def normal_scores(parts: Sequence[Part], seed: int) -> list[Part]:
     return [part._replace(numbers=block) for part, block in zip(parts, blocks, strict=True)]
 
 
+def pooled_scores(p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
+    """The normal scores of two samples' ranks among both. Equal values keep equal scores."""
+    lines = torch.cat([p, q], 1).detach().mT.contiguous()
+    ordered, order = lines.sort(2)
+    table = score_table(lines.shape[2], lines.device)
+    ends = (
+        table.take(torch.searchsorted(ordered, ordered, right=last) - int(last)) for last in (False, True)
+    )
+    scores = torch.empty_like(lines, dtype=torch.float64).scatter_(2, order, (next(ends) + next(ends)) / 2).mT
+    return scores[:, : p.shape[1]], scores[:, p.shape[1] :]
+
+
+def normal_cube_mass(points: Tensor, radii: Tensor) -> Tensor:
+    """The log standard normal mass of cubes about ``points`` (B, T, d), for each of ``radii`` (B, K, T)."""
+    total = torch.zeros_like(radii)
+    for centre in points.abs().mT.split(1, 1):
+        near, far = torch.special.log_ndtr(radii - centre), torch.special.log_ndtr(-radii - centre)
+        total += near + torch.expm1(far - near).neg().log()
+    return total
+
+
 def standardised(numbers: Tensor) -> Tensor:
     """Columns that vary, with mean 0 and variance 1, as float64."""
     numbers = numbers.double()
@@ -70,10 +91,10 @@ def whitened(margins: Sequence[Tensor], given: Tensor) -> Frame:
     # Ranks lie on a lattice. Magnifying a direction further than this would show it to the neighbours.
     floor = min(_LATTICE * rows ** (2 / max(d, 2) - 2), 0.5)
     if conditions:
-        given = given @ inverse_root(_covariance(given), floor)[0]
+        given = given @ inverse_root(covariance_of(given), floor)[0]
         margins = [margin - given @ (given.mT @ margin / rows) for margin in margins]
     stack = torch.cat(list(margins), 2)
-    covariance = _covariance(stack)
+    covariance = covariance_of(stack)
     within, inside = torch.zeros_like(covariance), torch.zeros_like(covariance[0], dtype=torch.bool)
     start = 0
     for width in filter(None, widths):
@@ -107,7 +128,8 @@ def inverse_root(covariance: Tensor, floor: float) -> tuple[Tensor, Tensor]:
     return vectors * scales[:, None] @ vectors.mT, scales.log().sum(1)
 
 
-def _covariance(centred: Tensor) -> Tensor:
+def covariance_of(centred: Tensor) -> Tensor:
+    """``(B, d, d)`` from rows of mean 0."""
     return centred.mT @ centred / centred.shape[1]
 
 

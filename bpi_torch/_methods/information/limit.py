@@ -23,6 +23,7 @@ _MISFIT_OF_HEIGHT = 0.17
 _MISFIT_OF_FALL = 0.22
 _MISFIT_CORRELATION = 0.78  # between ranks an octave apart
 _UNRESOLVED = 0.22
+_RADII_SAMPLED = 2**14
 
 
 class Limit(NamedTuple):
@@ -34,6 +35,21 @@ class Limit(NamedTuple):
     """``(B,)`` the variance that the curve's noise gives it."""
     bias_error: Tensor
     """``(B,)`` the doubt that remains beside that noise."""
+
+
+def typical_radii(radii: Tensor) -> Tensor:
+    """``(B, K)`` geometric means of the half-widths ``(B, K, T)``."""
+    rows = radii.shape[2]
+    return radii[..., :: -(-rows // _RADII_SAMPLED)].double().clamp(min=1 / rows).log().mean(2).exp()
+
+
+def unseen_share(radii: Tensor) -> Tensor:
+    """How much of the gain from fitting a covariance to the sample survives the counts in such cubes.
+
+    Small cubes see that the sample is whiter than chance would make it, and take the gain back. A cube shrinks
+    a normal variable's mean by about ``(1 + r^2 / 6)^-2``, and a product of two by the square of that.
+    """
+    return (1 - (1 + radii.square() / 6) ** -4).square()
 
 
 def curve_noise(ranks: Sequence[int], rows: int, d: int, spread: Tensor) -> Tensor:
