@@ -85,7 +85,7 @@ def draw(axes: plt.Axes, z: np.ndarray, labels: np.ndarray, title: str) -> None:
 
 def main() -> None:
     flags = argparse.ArgumentParser(description=__doc__)
-    flags.add_argument("--seeds", type=int, default=5)
+    flags.add_argument("--seeds", type=int, default=3)
     flags.add_argument("--steps", type=int, default=300)
     flags.add_argument("--figure", type=Path, default=Path("collapse.png"))
     options = flags.parse_args()
