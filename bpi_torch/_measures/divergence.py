@@ -48,9 +48,9 @@ def kl_divergence(
 def renyi_divergence(
     p: Any, q: Any, alpha: float, *, method: Copula | LeaveOneOut | None = None, **options: Unpack[Options]
 ) -> Estimate:
-    """The Renyi divergence ``log E_p[(p(X) / q(X)) ** (alpha - 1)] / (alpha - 1)`` in nats, for ``alpha > 0``.
+    """The Renyi divergence ``log E_p[(p(X) / q(X)) ** (alpha - 1)] / (alpha - 1)`` in nats.
 
-    At 1 it is :func:`kl_divergence`, which describes the other arguments.
+    ``alpha`` is above 0. At 1 this is :func:`kl_divergence`, which describes the other arguments.
     """
     order = check_number("alpha", alpha, 0) - 1
     order = 0.0 if abs(order) < 1e-6 else order
@@ -71,7 +71,8 @@ def _estimate(measure: str, p: Any, q: Any, order: float | None, method: Any, op
     method = Copula() if method is None else method
     if type(method) not in (Copula, LeaveOneOut):
         raise InputError(
-            f"method={method!r} does not estimate divergences. Pass bpi.LeaveOneOut(k=4), or None for the default."
+            f"method={method!r} does not estimate divergences. "
+            "Pass bpi.LeaveOneOut(k=4), or None for the default."
         )
     run = Run.from_options(options)
     sample, first, second = _read(p, q, run)

@@ -19,7 +19,7 @@ from .curve import information_curve
 from .frame import normal_scores
 from .limit import curve_noise, limit
 from .method import InformationMethod, refuse_gradients
-from .parts import Part
+from .parts import Part, cells, joined
 from .tables import tabulated
 from .view import strongest_view
 
@@ -39,7 +39,8 @@ class Copula(InformationMethod):
     two wide variables, the estimate is at least that of their strongest quadratic projections.
 
     Attributes:
-        k: The most neighbours. By default up to 64: fewer for small samples, and down to 8 for large ones.
+        k: The most neighbours. By default up to 64: fewer for small samples, and 8 for very large ones
+            and for labels.
     """
 
     k: int | None = None
@@ -48,9 +49,9 @@ class Copula(InformationMethod):
         if self.k is not None:
             object.__setattr__(self, "k", check_integer("k", self.k))
 
-    def settled(self, rows: int) -> Copula:
+    def settled(self, rows: int, largest: int = _LARGEST_K) -> Copula:
         """This method with ``k`` filled in for so many rows."""
-        most = min(_LARGEST_K, max(2, rows // _ROWS_PER_NEIGHBOUR), max(_LEAST_K, _NEIGHBOURS_IN_ALL // rows))
+        most = min(largest, max(2, rows // _ROWS_PER_NEIGHBOUR), max(_LEAST_K, _NEIGHBOURS_IN_ALL // rows))
         return replace(self, k=self.k or 2 ** int(math.log2(most)))
 
     def rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
@@ -61,7 +62,7 @@ class Copula(InformationMethod):
         rows = given.numbers.shape[1]
         if not given.width and not any(part.width for part in parts):
             return tabulated(self, parts, given, run)
-        method = self.settled(rows)
+        method = self.settled(rows, _LEAST_K if any(part.discrete for part in parts) else _LARGEST_K)
         others(rows, run.window, octaves(method)[-1])
         whole = _extrapolated(method, parts, given, run)
         view = strongest_view(parts) if len(parts) == 2 and not (given.width or given.discrete) else None
@@ -83,7 +84,13 @@ def _extrapolated(method: Copula, parts: Sequence[Part], given: Part, run: Run) 
     rows, d = curve.normal.shape[1], given.width + sum(part.width for part in parts)
     normal, counted = curve.normal.mean(1), curve.terms.mean(2).double()
     noise = curve_noise(ranks, rows, d, (curve.spread + curve.repetition - 1) * curve.repetition)
-    found = limit(counted - normal[:, None], curve.radii, ranks, noise)
+    mixing, radii = torch.ones_like(normal), curve.radii
+    labels = joined(parts).labels if any(part.discrete for part in parts) else None
+    if labels is not None and not all(part.width for part in parts):
+        # Against labels alone, counts vary only as far as the classes mix, and cubes blur one side only.
+        mixing = (1 - cells(labels)[1].double().mean(1) / rows).clamp(min=1 / rows)
+        radii = radii / 2
+    found = limit(counted - normal[:, None], radii, ranks, noise * mixing[:, None, None])
     share = found.weights.sum(1)
     value = (1 - share) * normal + (found.weights * counted).sum(1)
     terms = (found.weights[:, None].to(curve.terms.dtype) @ curve.terms)[:, 0].double()
@@ -92,12 +99,14 @@ def _extrapolated(method: Copula, parts: Sequence[Part], given: Part, run: Run) 
 
     # Large cubes flatten the pointwise information, so its variance comes from small ones, less their noise.
     near = min(1, len(ranks) - 1)
-    seen = (row_variance(curve.terms[:, near], run.window) - 0.85 * trigamma(ranks[near])) * share.clamp(0, 1)
+    seen = row_variance(curve.terms[:, near], run.window) - 0.85 * mixing**2 * trigamma(ranks[near])
     expected = curve.spread
     if run.window:
         plain = row_variance(curve.normal).clamp(min=torch.finfo(torch.float64).tiny)
         expected = expected * row_variance(curve.normal, run.window) / plain
-    variance = (torch.maximum(seen, expected) + curve.overfit * curve.repetition) / rows + found.noise
+    variance = (
+        torch.maximum(seen * share.clamp(0, 1), expected) + curve.overfit * curve.repetition
+    ) / rows + found.noise
     diagnostics = {"k": tuple(ranks), "curve": counted, "weights": found.weights, "normal": normal}
     return Outcome(
         method, value, variance, found.bias_error, terms, None, None, diagnostics, ("curve", "normal")

@@ -57,7 +57,7 @@ def _reference_spread(log_ratio: Tensor, order: float, noise: float) -> Tensor:
 
 
 def _reach(q: Tensor, p: Tensor, ranks: Sequence[int], norm: Norm, run: Run) -> Tensor:
-    """``(B, K, n)`` distances from ``p`` to its neighbours in ``q``. A row in both is not its own neighbour."""
+    """``(B, K, n)`` distances from ``p`` to its neighbours in ``q``. A row is never its own neighbour."""
     if ranks[-1] >= q.shape[1]:
         raise InputError(
             f"k={ranks[-1]} needs {ranks[-1] + 1} rows, and q has {q.shape[1]}. Lower k or add rows."

@@ -1,0 +1,70 @@
+"""Divergences against the closed forms of normal and exponential laws."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import bpi_torch as bpi
+
+P, Q = np.random.default_rng(0).standard_normal((2, 2000, 2))
+SHIFT = np.array([0.8, 0.0])
+
+
+def assert_holds(estimate, truth, widest):
+    assert float(estimate.error) < widest
+    assert abs(float(estimate) - truth) < 3 * float(estimate.error)
+
+
+@pytest.mark.parametrize("method", [None, bpi.LeaveOneOut()])
+def test_shifted_normals(method):
+    for alpha in (0.5, 1, 1.5):
+        assert_holds(bpi.renyi_divergence(P + SHIFT, Q[:1500], alpha, method=method), alpha * 0.32, 0.08)
+    assert_holds(bpi.cross_entropy(P + SHIFT, Q, method=method), math.log(2 * math.pi) + 1.32, 0.06)
+
+
+def test_intervals_cover_on_exponentials():
+    p, q = np.random.default_rng(1).exponential(size=(2, 60, 500, 1))
+    low, high = bpi.kl_divergence(p, 2 * q).interval()
+    truth = math.log(2) - 0.5
+    assert ((low < truth) & (truth < high)).double().mean() >= 0.85
+
+
+def test_equal_laws_with_heavy_tails_and_unequal_sizes():
+    assert_holds(bpi.kl_divergence(1 / P[:500], 1 / Q), 0, 0.02)
+
+
+def test_default_ignores_a_common_monotone_map_and_the_order_of_named_columns():
+    expected = float(bpi.kl_divergence(P + SHIFT, Q))
+    assert float(bpi.kl_divergence(np.exp(P + SHIFT), np.exp(Q))) == expected
+    p, q = (pd.DataFrame(rows, columns=["a", "b"]) for rows in (P + SHIFT, Q))
+    assert float(bpi.kl_divergence(p, q[["b", "a"]])) == expected
+
+
+def test_the_classic_form_equals_its_formula_and_has_gradients():
+    p, q = torch.tensor(P[:12], requires_grad=True), torch.tensor(Q[:15], requires_grad=True)
+    method = bpi.LeaveOneOut(k=2)
+    ratio = torch.cdist(p, q).sort().values[:, 1] / torch.cdist(p, p).sort().values[:, 2]
+    expected = 2 * ratio.log().mean() + sum(1 / count for count in range(12, 16))
+    assert float(bpi.kl_divergence(p, q, method=method)) == pytest.approx(expected.item())
+    assert torch.autograd.gradcheck(lambda *data: bpi.kl_divergence(*data, method=method).value, (p, q))
+    with pytest.raises(bpi.InputError, match="not differentiable"):
+        bpi.kl_divergence(p, q)
+
+
+def test_shared_rows_and_separate_supports_are_doubted():
+    with pytest.warns(bpi.DataWarning, match="2000 rows of p are also rows of q"):
+        assert abs(float(bpi.kl_divergence(P, P))) < 0.01
+    with pytest.warns(bpi.ReliabilityWarning, match="may be infinite"):
+        bpi.kl_divergence(P + 20, Q)
+
+
+def test_bad_input_names_its_cause():
+    with pytest.raises(bpi.InputError, match="p has 2 columns and q has 1"):
+        bpi.kl_divergence(P, Q[:, 0])
+    with pytest.raises(bpi.InputError, match="k=2 is too small for alpha=4"):
+        bpi.renyi_divergence(P, Q, 4, method=bpi.LeaveOneOut(k=2))
+    with pytest.raises(bpi.InputError, match="does not estimate divergences"):
+        bpi.kl_divergence(P, Q, method=bpi.KSG())
