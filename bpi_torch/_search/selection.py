@@ -58,9 +58,8 @@ def exactly(
         reference, query = reference.nan_to_num(0, 0, 0), None if query is None else query.nan_to_num(0, 0, 0)
     if finite and reference.shape[1] <= _SMALL and 1 / _SAFE < max(ends) < _SAFE:
         kind = index_class("sorted" if reference.shape[2] == 1 else "fused")
-        found = _indices(kind(reference.contiguous(), "euclidean", _SCRATCH), query, ranks)
-    else:
-        found = Search(progress=False).over(reference).knn(query, ranks, indices=True)[1]
+        return _indices(kind(reference.contiguous(), "euclidean", _SCRATCH), query, ranks), True
+    found = Search(progress=False).over(reference).knn(query, ranks, indices=True)[1]
     assert found is not None
     return found, finite
 
