@@ -154,6 +154,8 @@ def test_labels_against_numbers():
     assert coverage(found, truth) >= 0.85
     assert torch.allclose(bpi.mutual_information(labels, x + 2 * labels).value, found.value)
     assert coverage(bpi.mutual_information(x, labels), 0) >= 0.9
+    weak = bpi.mutual_information(x + labels / 2, labels)
+    assert float(weak.value.mean()) == pytest.approx(math.log1p(1 / 16) / 2, abs=0.005)
 
 
 def test_labels_against_labels():

@@ -27,6 +27,7 @@ _LARGEST_K = 64
 _ROWS_PER_NEIGHBOUR = 20
 _NEIGHBOURS_IN_ALL = 2**22  # large samples are precise at small k, where their searches are quick
 _LEAST_K = 8
+_MOST_DRIFT = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,12 +86,15 @@ def _extrapolated(method: Copula, parts: Sequence[Part], given: Part, run: Run) 
     normal, counted = curve.normal.mean(1), curve.terms.mean(2).double()
     noise = curve_noise(ranks, rows, d, (curve.spread + curve.repetition - 1) * curve.repetition)
     mixing, radii = torch.ones_like(normal), curve.radii
-    labels = joined(parts).labels if any(part.discrete for part in parts) else None
-    if labels is not None and not all(part.width for part in parts):
+    if not all(part.width for part in parts):
         # Against labels alone, counts vary only as far as the classes mix, and cubes blur one side only.
-        mixing = (1 - cells(labels)[1].double().mean(1) / rows).clamp(min=1 / rows)
-        radii = radii / 2
-    found = limit(counted - normal[:, None], radii, ranks, noise * mixing[:, None, None])
+        sizes = cells(joined(parts).labels)[1].double()
+        mixing, radii = (1 - sizes.mean(1) / rows).clamp(min=1 / rows), radii / 2
+        # Where classes separate, an estimate is too high by about the share of a class that its cubes hold.
+        drift = counted[:, :1].clamp(0, _MOST_DRIFT) * sizes.reciprocal().mean(1, keepdim=True)
+        drift = drift * drift.new_tensor(ranks)
+        noise = noise * mixing[:, None, None] + drift[:, :, None] * drift[:, None]
+    found = limit(counted - normal[:, None], radii, ranks, noise)
     share = found.weights.sum(1)
     value = (1 - share) * normal + (found.weights * counted).sum(1)
     terms = (found.weights[:, None].to(curve.terms.dtype) @ curve.terms)[:, 0].double()

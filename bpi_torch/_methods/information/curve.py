@@ -8,12 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._density.volumes import digamma
 from ..._search.searcher import Search
 from ..variance import row_variance
 from .counting import Space, counted_terms
 from .frame import can_whiten, whitened
 from .limit import typical_radii, unseen_share
-from .parts import Part, joined
+from .parts import Part, cells, joined
+
+_LEAST_WITHIN = 0.6  # the share of the variance that lies inside the classes
 
 
 class Curve(NamedTuple):
@@ -66,4 +69,24 @@ def information_curve(
         repetition = row_variance(products, window) / row_variance(products)
     overfit = frame.overfit * repetition
     terms += (frame.stretch[:, None] - overfit[:, None] * unseen_share(radii)).to(dtype)[..., None]
+    if d == 1 and len(parts) == 2 and not (given.width or given.discrete):
+        numeric, labelled = sorted(parts, key=lambda part: -part.width)
+        if not numeric.discrete:
+            return Curve(terms, radii, *_class_means(frame.joint[..., 0], labelled.labels), repetition)
     return Curve(terms, radii, frame.normal - overfit[:, None], frame.spread, overfit, repetition)
+
+
+def _class_means(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """``normal``, ``spread`` and ``overfit`` for white ``scores`` (B, T) whose mean depends on the class."""
+    rows = scores.shape[1]
+    codes, sizes = cells(labels)
+    sums = scores.new_zeros(int(codes.max()) + 1).index_add_(0, codes.flatten(), scores.flatten())
+    residuals = scores - sums[codes] / sizes
+    within = residuals.square().mean(1, keepdim=True).clamp(min=1 / rows)
+    freedom = (rows - sizes.double().reciprocal().sum(1)).clamp(min=1)
+    overfit = (digamma((rows - 1) / 2) - (freedom / 2).digamma()) / 2
+    quadratic = (scores.square() - residuals.square() / within) / 2
+    normal = quadratic - quadratic.mean(1, keepdim=True) - within.log() / 2 - overfit[:, None]
+    # Separate classes cut normal scores into pieces that are far from normal, and the counts need no help.
+    fits = within[:, 0] > _LEAST_WITHIN
+    return normal * fits[:, None], ((1 - within) * within)[:, 0].clamp(min=0), overfit.clamp(min=0) * fits

@@ -47,7 +47,7 @@ def unseen_share(radii: Tensor) -> Tensor:
     """How much of the gain from fitting a covariance to the sample survives the counts in such cubes.
 
     Small cubes see that the sample is whiter than chance would make it, and take the gain back. A cube
-    shrinks a normal variable's mean by about ``(1 + r^2 / 6)^-2``, and a product of two by the square of that.
+    shrinks a normal variable's mean by about ``(1 + r^2 / 6)^-2``, and a product of two by that squared.
     """
     return (1 - (1 + radii.square() / 6) ** -4).square()
 
