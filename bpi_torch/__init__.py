@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from ._methods.dimension import Costa, Farahmand, LevinaBickel
     from ._methods.dimension_bandwidths import TwoBandwidth
     from ._methods.dimension_extrapolated import Extrapolated
+    from ._methods.ensemble import Ensemble
     from ._methods.functionals import Renyi, Shannon, Tsallis
     from ._methods.information.copula import Copula
     from ._methods.information.ksg import KSG
@@ -42,6 +43,7 @@ _HOMES = {
     "Copula": "_methods.information.copula",
     "Costa": "_methods.dimension",
     "DimensionTrack": "_measures.dimension_monitor",
+    "Ensemble": "_methods.ensemble",
     "Estimate": "_estimate",
     "Extrapolated": "_methods.dimension_extrapolated",
     "Farahmand": "_methods.dimension",
@@ -97,6 +99,7 @@ __all__ = [
     "DataWarning",
     "DependenceWarning",
     "DimensionTrack",
+    "Ensemble",
     "Estimate",
     "Extrapolated",
     "Farahmand",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -62,6 +63,12 @@ class Boxed(Frame):
             )
         self.points = torch.where(unit > 1, 2 - unit, unit.abs())  # what was spread over a face folds back
         self._log_size = (high - low).log().sum()
+
+    def part(self, problems: slice) -> Boxed:
+        """The same box around some problems of the batch."""
+        some = copy.copy(self)
+        some.points = self.points[problems]
+        return some
 
     def log_volume(self, radius: Tensor, rows: Tensor) -> Tensor:
         return log_clipped_cube_volume(radius, self.at(rows)) + self._log_size

@@ -51,7 +51,7 @@ def trigamma(x: float) -> float:
     return (1 + 0.5 / x + s * (1 / 6 - s * (1 / 30 - s * (1 / 42 - s / 30)))) / x
 
 
-def log_typical_mass(k: int, m: int, power: float = 0.0) -> float:
+def log_typical_mass(k: float, m: int, power: float = 0.0) -> float:
     """``log E[p ** power] / power``, and its limit ``E[log p]`` at 0. It needs ``k + power > 0``."""
     return _log_rising(k, power) - _log_rising(m + 1, power)
 

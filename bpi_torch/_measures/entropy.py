@@ -10,8 +10,8 @@ from torch import Tensor
 from .._density.frames import Boxed
 from .._errors import InputError
 from .._estimate import Estimate
+from .._methods.ensemble import Ensemble
 from .._methods.functionals import Functional, Renyi, Shannon, Tsallis, as_functional
-from .._methods.leave_one_out import LeaveOneOut as Ensemble
 from .._methods.outcome import Job, Method, Outcome
 from .._options import Options, Run
 from .._samples.sample import Sample, prepare

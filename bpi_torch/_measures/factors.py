@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
+from .._methods.ensemble import Ensemble
 from .._methods.functionals import Shannon
 from .._methods.outcome import Job, Method, Outcome
 from .._methods.variance import row_variance
@@ -20,7 +21,7 @@ from .._samples.convert import as_tensor, table_columns
 from .._samples.sample import Sample, prepare_joint
 from .._samples.seeds import permutation
 from .._samples.variable import Variable, listed
-from .entropy import Ensemble, evaluate
+from .entropy import evaluate
 from .report import checked_figures
 
 Column = int | str

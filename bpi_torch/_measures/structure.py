@@ -11,9 +11,9 @@ from torch import Tensor
 
 from .._errors import InputError, ReliabilityWarning, check_choice
 from .._estimate import Estimate, Uncertain, emit
+from .._methods.ensemble import Ensemble
 from .._methods.outcome import Method, Outcome
 from .._options import NATS_PER_UNIT, Options, Run
-from .entropy import Ensemble
 from .factors import Column, Factored, Model
 from .report import home_of, record, report
 

@@ -55,13 +55,13 @@ class Functional(ABC):
             return log_typical_mass(k, m, self.power) - log_volume
         return log_density(log_volume, k, m)
 
-    def terms(self, log_f: Tensor, x: Tensor | None, level: Tensor, k: int | None, m: int) -> Tensor:
+    def terms(self, log_f: Tensor, x: Tensor | None, level: Tensor, k: float | None, m: int) -> Tensor:
         """:meth:`g` without the bias from the noise of ``log_f``. ``k=None`` asks for no correction."""
         return self.g(log_f, x, level)
 
     def level(self, log_f: Tensor) -> Tensor:
-        """``(B, 1)`` log densities, for ``log_f`` ``(B, N)``, relative to which no term overflows."""
-        return log_f.new_zeros(len(log_f), 1)
+        """``(..., 1)`` log densities, for ``log_f`` ``(..., N)``, relative to which no term overflows."""
+        return log_f.new_zeros(*log_f.shape[:-1], 1)
 
     def link(self, mean: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
         """The value for a mean of terms, and its derivative in that mean."""
@@ -168,7 +168,7 @@ class Expectation(Functional):
             first = _derivative(self.g(at, None if x is None else x.detach().clone(), level), at)
             return first.detach(), _derivative(first, at).detach()
 
-    def terms(self, log_f: Tensor, x: Tensor | None, level: Tensor, k: int | None, m: int) -> Tensor:
+    def terms(self, log_f: Tensor, x: Tensor | None, level: Tensor, k: float | None, m: int) -> Tensor:
         if k is None:
             return self.g(log_f, x, level)
         parts = (weight * self.g(log_f + shift, x, level) for shift, weight in _stencil(k, m))
@@ -183,7 +183,7 @@ def _derivative(values: Tensor, at: Tensor) -> Tensor:
 
 
 @functools.lru_cache(maxsize=1024)
-def _stencil(k: int, m: int) -> list[tuple[float, float]]:
+def _stencil(k: float, m: int) -> list[tuple[float, float]]:
     """Shifts of ``log f`` and weights whose sum over any smooth g undoes the noise of the Beta law.
 
     The sum is exactly unbiased for g = 1, log f, f^(-1/2), f^(1/2) and f.

@@ -16,7 +16,7 @@ class PlugIn:
     """
 
     def __init__(
-        self, functional: Functional, log_f: Tensor, x: Tensor | None, k: int | None, m: int
+        self, functional: Functional, log_f: Tensor, x: Tensor | None, k: float | None, m: int
     ) -> None:
         self._functional, self._log_f, self._x = functional, log_f, x
         self._level = functional.level(log_f)

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._density.volumes import trigamma
 
 _BLOCK_WINDOWS = 4  # blocks this many windows long miss only a few percent of the dependence
+
+# Measured on flat densities, where the radii are the only noise; the tests repeat the measurement.
 _NEIGHBOUR_EXCESS = 0.75
+_EXCESS_DECAY = 1.2
+_SPACING_NOISE = 0.2
 
 
 def row_variance(terms: Tensor, window: int = 0) -> Tensor:
@@ -36,3 +43,13 @@ def radius_noise(k: int) -> float:
     It exceeds the variance of one log volume, since neighbours tend to be close or far together.
     """
     return trigamma(k) + _NEIGHBOUR_EXCESS / k
+
+
+def curve_noise(ranks: Sequence[int], d: int, power: float, *, joint: bool, margins: bool) -> Tensor:
+    """:func:`radius_noise` as an ``(R, R)`` covariance over ranks, for balls, marginal spacings or both."""
+    k = np.array(ranks, dtype=float)
+    low, high = np.minimum.outer(k, k), np.maximum.outer(k, k)
+    own = np.array([trigamma(rank + power) for rank in ranks])
+    own = np.minimum.outer(own, own)
+    balls = own + _NEIGHBOUR_EXCESS * (low / high) ** (_EXCESS_DECAY / d) / high
+    return torch.from_numpy(joint * balls + margins * d * (_SPACING_NOISE / high + 1e-3 * own))

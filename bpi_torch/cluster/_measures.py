@@ -14,10 +14,10 @@ import torch
 from .._errors import InputError, check_number
 from .._estimate import Estimate
 from .._measures.dimension import MEASURE, checked_method, intrinsic_dimension
-from .._measures.entropy import Ensemble
 from .._measures.information import chosen_method, mutual_information
 from .._measures.report import unit_scale
 from .._methods.dimension_extrapolated import Extrapolated
+from .._methods.ensemble import Ensemble
 from .._methods.functionals import Expectation, Functional, Renyi, Shannon, Tsallis, as_functional
 from .._methods.outcome import Method
 from .._options import Options, Run

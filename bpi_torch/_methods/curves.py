@@ -1,0 +1,180 @@
+"""Leave-one-out estimates at many k from one search, accumulated as the neighbours stream by."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._density.frames import Frame
+from .._density.scores import Margins
+from .._density.volumes import log_typical_mass, trigamma
+from .._memory import row_chunks
+from .._search.searcher import Search
+from .functionals import Functional
+from .plug_in import PlugIn
+from .variance import curve_noise, row_variance
+
+PIVOT = 8  # the k from which variances are read: little noise, and not yet much smoothing
+_KEPT_ROWS = 2**21
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Estimates of one functional at R ranks in one frame. Tensors are ``(B,)`` unless stated.
+
+    Attributes:
+        values: ``(B, R)``.
+        noise: ``(R, R)``: the covariance of ``values`` from the radii, in units of ``noise_scale``.
+        sampling: The variance that would remain if the density were known at every point.
+        unit: The mean size of a term's change when ``log f`` changes by 1. It is 1 for entropies.
+        direction: The mean change when ``log f`` falls by 1, over ``unit``.
+        tail_power: How fast terms grow as the density falls: ``1 - alpha`` for Renyi entropies.
+        largest: The largest term's share of the value, over ``unit``.
+        spread: The variance of ``log f``.
+        log_mass: ``(B, R)``: the Shannon estimates of the searched frame alone.
+        terms: ``(B, T)`` at the pivot, centred. None if the sample is too large to keep them.
+    """
+
+    values: Tensor
+    noise: Tensor
+    noise_scale: Tensor
+    sampling: Tensor
+    unit: Tensor
+    direction: Tensor
+    tail_power: Tensor
+    largest: Tensor
+    spread: Tensor
+    log_mass: Tensor
+    terms: Tensor | None
+
+
+def term_noise(k: float, d: int, *, joint: bool, margins: bool) -> float:
+    """The variance of one log density estimate at rank k."""
+    return joint * trigamma(k) + margins * d * trigamma(2 * k)
+
+
+def curves(
+    x: Tensor,
+    frame: Frame | None,
+    margins: Margins | None,
+    ranks: Sequence[int],
+    functionals: Sequence[Functional],
+    search: Search,
+    window: int,
+) -> list[Curve]:
+    """The curve of each functional of ``x`` ``(B, T, d)``, with the density of a frame, of margins, or both."""
+    sums = [_Sums(x, functional, ranks, window, frame is not None, margins) for functional in functionals]
+    log_mass = x.new_zeros(len(x), len(ranks), dtype=torch.float64)
+    for rows, log_volume in _volumes(x, frame, ranks, search, window):
+        log_mass += log_volume.sum(1)
+        for each in sums:
+            each.add(rows, log_volume)
+    log_mass = log_mass / x.shape[1] - log_mass.new_tensor([log_typical_mass(k, sums[0].m) for k in ranks])
+    return [each.curve(log_mass) for each in sums]
+
+
+def _volumes(
+    x: Tensor, frame: Frame | None, ranks: Sequence[int], search: Search, window: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Rows ``(B, n)`` of the flat batch and their log volumes ``(B, n, R)``. A single problem streams."""
+    batch, size, _ = x.shape
+    rows = torch.arange(batch * size, device=x.device).view(batch, size) if batch > 1 or not frame else None
+    if frame is None:
+        assert rows is not None
+        for part in row_chunks(size, batch * len(ranks), x.device):
+            yield rows[:, part], x.new_zeros(batch, part.stop - part.start, len(ranks), dtype=torch.float64)
+        return
+    searcher = search.over(frame.points, frame.norm)
+    if rows is None:
+        blocks = searcher.blocks(None, ranks, window=window)
+        found = ((block.rows.unsqueeze(0), block.distances.unsqueeze(0)) for block in blocks)
+    else:
+        found = (pair for pair in [(rows, searcher.knn(None, ranks, window=window)[0])])
+    for some, radii in found:
+        for part in row_chunks(some.shape[1], batch * len(ranks), x.device):
+            yield some[:, part], frame.log_volume(radii[:, part], some[:, part])
+
+
+class _Sums:
+    """Running sums of one functional's terms, and the log densities at the pivot of a bounded set of rows."""
+
+    def __init__(
+        self,
+        x: Tensor,
+        functional: Functional,
+        ranks: Sequence[int],
+        window: int,
+        joint: bool,
+        margins: Margins | None,
+    ) -> None:
+        batch, size, d = x.shape
+        self.x, self.functional, self.ranks, self.window = x, functional, ranks, window
+        self.kind = {"joint": joint, "margins": margins is not None}
+        self.m = size - 1 - 2 * window
+        self.pivot = min(range(len(ranks)), key=lambda at: abs(ranks[at] - max(PIVOT, 2 * ranks[0])))
+        self.stride = -(-size // _KEPT_ROWS)
+        self.kept = x.new_empty(batch * -(-size // self.stride), dtype=torch.float64)
+        self.offsets = self.kept.new_tensor(
+            [joint * log_typical_mass(k, self.m, functional.power) for k in ranks]
+        )
+        self.margins = None if margins is None else margins.log_density(functional.power)
+        # With margins, several Beta laws add their noise; a general g is corrected for one of equal variance.
+        self.noise_k = [0.5 + 1 / term_noise(k, d, **self.kind) if margins else k for k in ranks]
+        self.total = self.kept.new_zeros(batch, len(ranks))
+        self.level: Tensor | None = None
+
+    def add(self, rows: Tensor, log_volume: Tensor) -> None:
+        functional = self.functional
+        log_f = self.offsets - log_volume
+        if self.margins is not None:
+            log_f += self.margins[rows]
+        if self.stride == 1:
+            self.kept.index_copy_(0, rows.flatten(), log_f[..., self.pivot].flatten())
+        else:
+            chosen = rows % self.stride == 0
+            self.kept[rows[chosen] // self.stride] = log_f[..., self.pivot][chosen]
+
+        level = functional.level(log_f.mT)
+        if self.level is not None and functional.power:
+            level = functional.level(torch.cat([level, self.level], -1))
+            self.total *= functional.g(self.level, None, level).squeeze(-1)
+        self.level = level
+        if functional.needs_x:
+            x = self.x.flatten(0, 1)[rows]
+            for at, k in enumerate(self.noise_k):
+                self.total[:, at] += functional.terms(log_f[..., at], x, level[:, at], k, self.m).sum(1)
+        else:
+            self.total += functional.g(log_f, None, level.mT).sum(1)
+
+    def curve(self, log_mass: Tensor) -> Curve:
+        assert self.level is not None
+        functional, (batch, size, d) = self.functional, self.x.shape
+        values = functional.link(self.total / size, self.level.squeeze(-1))[0]
+        log_f, k = self.kept.view(batch, -1), self.ranks[self.pivot]
+        plug = PlugIn(functional, log_f, self.x[:, :: self.stride], self.noise_k[self.pivot], self.m)
+        first, second = plug.slopes
+        tiny = torch.finfo(torch.float64).tiny ** 0.25
+        unit, squares = first.abs().mean(-1).clamp(min=tiny), first.square().mean(-1).clamp(min=tiny**2)
+        tail_power = -(first * second).mean(-1) / squares
+        own = term_noise(k + functional.power, d, **self.kind)
+        inflation = 1 + tail_power.square() * own  # noise also raises the mean square of a power
+        window = -(-self.window // self.stride)
+        influence = (
+            row_variance(plug.terms + first, window) - (first + second).square().mean(-1) * own / inflation
+        )
+        return Curve(
+            values=values,
+            noise=curve_noise(self.ranks, d, functional.power, **self.kind).to(values.device),
+            noise_scale=(squares / inflation / size).expand(batch),
+            sampling=influence.clamp(min=0) / size,
+            unit=unit.expand(batch),
+            direction=(-first.mean(-1) / unit).expand(batch),
+            tail_power=tail_power.expand(batch),
+            largest=(first.abs().amax(-1) / unit / log_f.shape[1]).expand(batch),
+            spread=(row_variance(log_f) - term_noise(k, d, **self.kind)).clamp(min=0),
+            log_mass=log_mass,
+            terms=plug.terms - plug.value.unsqueeze(-1) if self.stride == 1 else None,
+        )

@@ -1,0 +1,236 @@
+"""The default method: leave-one-out estimates over many k, in two frames, weighted to cancel their bias."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._density.scores import Margins, Scores
+from .._density.whitening import Whitened
+from .._errors import InputError, check_choice, check_integer
+from .._samples.seeds import generator
+from .allowances import resolution_bias, unsupported
+from .curves import PIVOT, Curve, curves, term_noise
+from .extrapolation import Limit, extrapolate
+from .functionals import Functional, Renyi, Tsallis
+from .leave_one_out import LeaveOneOut, others
+from .outcome import Job, Method, Outcome
+
+_MOST_K, _LEAST_K = 128, 8
+_NEIGHBOUR_BUDGET = 2**23  # rows times k; extrapolation needs less reach as the noise falls
+_FINE_ROWS = 2**16  # up to here, two ranks an octave
+_GROUP_ROWS = 2**17  # problems of a batch are taken this many rows at a time
+_SCORE_ROWS = (2**15, 2**20)
+_ROWS_A_COLUMN = 4
+_MOST_DISAGREEMENT = 5  # in a frame's own errors; beyond it, that frame has broken down
+
+# The priors of the extrapolation: the log size of the bias, and the log odds of a density without edges.
+_LINEAR_SIZE, _LINEAR_ODDS = -1.5, 1.5
+_SCORES_SIZE, _SCORES_ODDS = -1.25, 3.5
+_SIZE_PER_LOG_MISFIT, _ODDS_PER_LOG_SPREAD = 0.35, 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ensemble(Method):
+    """A weighted ensemble of leave-one-out estimates over k, with an interval that allows for its bias.
+
+    One search gives the estimate at every k. Their drift with k shows the bias, which is extrapolated away.
+    This is done on the whitened data and on their normal scores, and the two results are blended by their
+    expected errors. If the data need a gradient, it is that of :class:`LeaveOneOut`: ranks have none.
+
+    Attributes:
+        k: The largest k. By default 128, and less for very small and very large samples.
+        scores: Whether to use the normal scores too. Without them the call is quicker and less accurate.
+    """
+
+    k: int | None = None
+    scores: bool = True
+
+    def __post_init__(self) -> None:
+        if self.k is not None:
+            object.__setattr__(self, "k", check_integer("k", self.k, 2))
+        check_choice("scores", self.scores, (True, False))
+
+    def __repr__(self) -> str:
+        return f"Ensemble(k={self.k}{'' if self.scores else ', scores=False'})"
+
+    @classmethod
+    def evaluate(cls, methods: Sequence[Ensemble], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
+        for place, method in enumerate(methods):
+            found: dict[int, Outcome] = {}
+            with torch.no_grad(), torch.autocast(job.points.device.type, enabled=False):
+                for first in sorted({_first_rank(each) for each in job.functionals}):
+                    same = [at for at, each in enumerate(job.functionals) if _first_rank(each) == first]
+                    outcomes = method._outcomes([job.functionals[at] for at in same], first, job)
+                    found.update(zip(same, outcomes, strict=True))
+            yield place, [_with_gradient(found[at], each, job) for at, each in enumerate(job.functionals)]
+
+    def _ranks(self, first: int, size: int, window: int) -> list[int]:
+        m = others(size, window, first + 1)
+        if self.k is not None:
+            others(size, window, self.k)
+            if self.k <= first:
+                raise InputError(f"k={self.k} leaves this functional no range of k. Pass k above {first}.")
+        reach = min(_MOST_K, size // 8, max(_LEAST_K, _NEIGHBOUR_BUDGET // size))
+        last = min(m, self.k or max(reach, 4 * first))
+        steps = (2, 3) if size <= _FINE_ROWS else (2,)
+        ladder = {step << octave for step in steps for octave in range(last.bit_length())}
+        ranks = sorted({first, *(k for k in ladder if first < k <= last)})
+        return ranks if len(ranks) > 1 and not self.k else sorted({*ranks, last})
+
+    def _outcomes(self, functionals: Sequence[Functional], first: int, job: Job) -> list[Outcome]:
+        batch, size, _ = job.points.shape
+        ranks = self._ranks(first, size, job.run.window)
+        # Tsallis entropies are extrapolated as Renyi's, on the log scale, so that the two agree.
+        on_log_scale = [Renyi(each.alpha) if isinstance(each, Tsallis) else each for each in functionals]
+        step = max(1, _GROUP_ROWS // size)
+        groups = []
+        for start in range(0, batch, step):
+            problems = slice(start, start + step)
+            views = [self._linear(problems, ranks, on_log_scale, job)]
+            if self.scores and size >= _ROWS_A_COLUMN * job.points.shape[2]:
+                views.append(self._scored(problems, first, on_log_scale, job))
+            groups.append([_blend(pair, job) for pair in zip(*views, strict=True)])
+        outcomes = []
+        for functional, parts in zip(functionals, zip(*groups, strict=True), strict=True):
+            joined = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+            if isinstance(functional, Tsallis):
+                joined = _as_tsallis(joined, functional)
+            value, stderr, bias = (joined.pop(name) for name in ("value", "stderr", "bias_error"))
+            terms = joined.pop("terms") + value.unsqueeze(-1) if "terms" in joined else None
+            method = replace(self, k=ranks[-1])
+            diagnostics = {"k": tuple(ranks), **joined}
+            in_nats = ("curve", "curve_stderr", "frame_values")
+            outcomes.append(
+                Outcome(method, value, stderr.square(), bias, terms, None, None, diagnostics, in_nats)
+            )
+        return outcomes
+
+    def _linear(
+        self, problems: slice, ranks: list[int], wanted: Sequence[Functional], job: Job
+    ) -> list[_View]:
+        x, run = job.points[problems].detach(), job.run
+        frame = job.box.part(problems) if job.box else Whitened(x, run.seed, run.search.memory)
+        found = curves(x, frame, None, ranks, wanted, run.search, run.window)
+        return [_view(curve, ranks, each, x, None) for curve, each in zip(found, wanted, strict=True)]
+
+    def _scored(self, problems: slice, first: int, wanted: Sequence[Functional], job: Job) -> list[_View]:
+        run, (_, total, d) = job.run, job.points.shape
+        x = job.points[problems].detach()
+        # In low dimension a large sample extrapolates well as it is, and a part of it will do here.
+        size = min(total, max(_SCORE_ROWS[0], min(total >> max(0, 8 - d), _SCORE_ROWS[1])))
+        if size < total:
+            offsets = torch.randint(total // size, (size,), generator=generator(run.seed, "part"))
+            x = x[:, (torch.arange(size) * total // size + offsets).to(x.device)]
+        window = -(-run.window * size // total)
+        if any(each.needs_x for each in wanted):  # its correction for noise needs the equal of k = 2
+            first = next(
+                k for k in range(first, 4 * d + 9) if term_noise(k, d, joint=d > 1, margins=True) < 0.65
+            )
+        method = self if size == total else replace(self, k=min(self.k or _MOST_K // 4, size // 8))
+        ranks = method._ranks(min(first, (method.k or size // 2) - 1), size, window)
+        margins = Margins(x, ranks, run.seed)
+        frame = Scores(margins.places, run.seed) if d > 1 else None
+        views = []
+        for curve, each in zip(
+            curves(x, frame, margins, ranks, wanted, run.search, window), wanted, strict=True
+        ):
+            misfit = torch.zeros_like(curve.unit)
+            if frame:
+                near = [at for at, k in enumerate(ranks) if k <= max(PIVOT, ranks[0])][-3:]
+                misfit = (frame.entropy - curve.log_mass[:, near].mean(1)).abs()
+            view = _view(curve, ranks, each, x, misfit)
+            extra = curve.sampling * (1 - size / total)
+            limit = view.limit._replace(noise=view.limit.noise + extra)
+            views.append(view._replace(curve=replace(curve, sampling=curve.sampling - extra), limit=limit))
+        return views
+
+
+class _View(NamedTuple):
+    """What one frame makes of a functional."""
+
+    curve: Curve
+    ranks: list[int]
+    limit: Limit
+
+
+def _first_rank(functional: Functional) -> int:
+    """The least k at which terms have a finite variance."""
+    return max(functional.least_k + functional.needs_x, math.floor(-2 * functional.power) + 1)
+
+
+def _view(curve: Curve, ranks: list[int], functional: Functional, x: Tensor, misfit: Tensor | None) -> _View:
+    """``misfit`` is the copula's divergence from the Gaussian one, and None in the linear frame."""
+    _, size, d = x.shape
+    # Where log f varies much the density has slopes and tails; where it does not, it must end in edges.
+    odds = _ODDS_PER_LOG_SPREAD * (curve.spread / d + 0.02).log()
+    if misfit is None:
+        log_size, odds = torch.full_like(odds, _LINEAR_SIZE), odds + _LINEAR_ODDS
+    else:
+        log_size, odds = _SCORES_SIZE + _SIZE_PER_LOG_MISFIT * (misfit + 0.005).log(), odds + _SCORES_ODDS
+    limit = extrapolate(curve, ranks, functional.power, size, d, log_size, odds)
+    return _View(curve, ranks, limit._replace(bias=limit.bias + resolution_bias(curve, size, d, misfit)))
+
+
+def _blend(views: Sequence[_View], job: Job) -> dict[str, Tensor]:
+    """Weight the frames by their expected squared errors. What they disagree on counts as bias."""
+    values, noises, biases = (
+        torch.stack(part, 1) for part in zip(*(view.limit for view in views), strict=True)
+    )
+    errors = noises + biases
+    weights = (-errors.log()).softmax(1)
+    value = (weights * values).sum(1)
+    disagreement = torch.minimum((values - value.unsqueeze(1)).square(), _MOST_DISAGREEMENT**2 * errors)
+    sampling = torch.stack([view.curve.sampling for view in views], 1)
+    curve = views[0].curve
+    _, size, d = job.points.shape
+    searched = [(view.curve.log_mass, view.ranks) for view in views[: 1 if d == 1 else 2]]
+    doubt, dimension = unsupported(searched, size, d, job.run)
+    terms = {"terms": curve.terms} if job.keep_terms and curve.terms is not None else {}
+    return {
+        "value": value,
+        "stderr": ((weights * sampling).sum(1) + (weights * noises.sqrt()).sum(1).square()).sqrt(),
+        "bias_error": ((weights * (biases + disagreement)).sum(1) + (doubt * curve.unit).square()).sqrt(),
+        "curve": curve.values,
+        "curve_stderr": (
+            curve.sampling[:, None] + curve.noise_scale[:, None] * curve.noise.diagonal()
+        ).sqrt(),
+        "frame_values": values,
+        "frame_weights": weights,
+        "local_dimension": dimension,
+        **terms,
+    }
+
+
+def _as_tsallis(renyi: dict[str, Tensor], functional: Tsallis) -> dict[str, Tensor]:
+    def convert(entropy: Tensor) -> Tensor:
+        return functional.link(torch.ones_like(entropy), -entropy)[0]
+
+    slope = (functional.power * renyi["value"]).exp()
+    scaled = [name for name in ("stderr", "bias_error", "curve_stderr", "terms") if name in renyi]
+    return {
+        **renyi,
+        **{name: convert(renyi[name]) for name in ("value", "curve", "frame_values")},
+        **{name: renyi[name] * slope.view(-1, *[1] * (renyi[name].ndim - 1)) for name in scaled},
+    }
+
+
+def _with_gradient(outcome: Outcome, functional: Functional, job: Job) -> Outcome:
+    """The same value, with the gradient of the plain leave-one-out estimate if anything needs one."""
+    if not torch.is_grad_enabled():
+        return outcome
+    probe = job.points.new_zeros(1, 1, dtype=torch.float64)
+    if not (job.points.requires_grad or functional.g(probe, job.points[:1, :1], probe).requires_grad):
+        return outcome
+    plain = LeaveOneOut(k=max(min(4, outcome.method.k), _first_rank(functional)))
+    [(_, [carrier])] = plain.evaluate([plain], replace(job, functionals=[functional]))
+    job.run.note(f"The gradient is that of {plain!r}, since the ensemble's ranks and weights have none.")
+    terms = outcome.terms
+    if terms is not None and carrier.terms is not None:
+        terms = terms + (carrier.terms - carrier.terms.detach())
+    return replace(outcome, value=outcome.value + (carrier.value - carrier.value.detach()), terms=terms)
