@@ -77,7 +77,7 @@ def run(folder: Path, quick: bool) -> None:
             for name, step in (("no boundary step", False), ("q = 0.3", 0.3))
         }
         small = simulate(200, many, independent=True, method=bpi.BPI(k=20, m=160, n=40, boundary=False))
-        default = simulate(200, few)
+        shared = simulate(200, few, method=bpi.LeaveOneOut())
     gap = true_gap()
     print(f"\nThe true statistic is {-gap:.3f}. Errors are of {few} runs, and of {many} at M + N = 200.")
     table(
@@ -92,12 +92,12 @@ def run(folder: Path, quick: bool) -> None:
         ),
     )
     table(
-        ["Test, M + N = 200", "Mean", "Errors", "Predicted", "Mean, defaults", "Errors, defaults"],
-        ([name, *(f"{part[at]:.2f}" for part in (*small, *default[:2]))] for at, name in enumerate(NAMES)),
+        ["Test, M + N = 200", "Mean", "Errors", "Predicted", "Mean, shared rows", "Errors, shared rows"],
+        ([name, *(f"{part[at]:.2f}" for part in (*small, *shared[:2]))] for at, name in enumerate(NAMES)),
     )
 
     figure, (left, right) = canvas(2)
-    for name, outcome in {**large, "M + N = 200": small, "defaults, same rows": default}.items():
+    for name, outcome in {**large, "M + N = 200": small, "shared rows": shared}.items():
         left.plot(NAMES, outcome.mean, "o", markersize=4, label=name)
     left.axhline(-gap, color="k", linestyle="--", label="truth")
     left.set(ylabel="mean statistic, nats", title="Above zero, the false model wins")

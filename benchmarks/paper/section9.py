@@ -76,6 +76,7 @@ def against_parameters(folder: Path, truth: dict[str, float], repeats: int) -> N
             axes, name, values, {"independent": independent, "correlated": correlated, "predicted": predicted}
         )
     panels[0].set(xscale="log")
+    panels[1].set(xticks=sizes)
     save(figure, folder / "dimension_parameters.png")
 
 

@@ -72,8 +72,9 @@ def chow_liu_tree(
 
     first, second = map(list, zip(*edges, strict=True))
     shared = {field.name: getattr(matrix, field.name) for field in fields(Uncertain)}
+    shared.update({name: part[first, second] for name, part in shared.items() if isinstance(part, Tensor)})
     return ChowLiuTree(
-        **{name: part[first, second] if isinstance(part, Tensor) else part for name, part in shared.items()},
+        **shared,
         edges=tuple(map(named, edges)),
         rivals=tuple(rival and named(rival) for rival in rivals),
         wrong_choice=torch.special.ndtr(-matrix.value.new_tensor(scores)),
