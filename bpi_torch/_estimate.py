@@ -59,7 +59,7 @@ class Uncertain:
         return self.value - half, self.value + half
 
     def pvalue(self, null: float | Tensor = 0.0, *, alternative: str = "two-sided") -> Tensor:
-        """The p-value of "the true value is ``null``" against ``"two-sided"``, ``"less"`` or ``"greater"``."""
+        """The p-value of a true value of ``null``, against ``"two-sided"``, ``"less"`` or ``"greater"``."""
         check_choice("alternative", alternative, ("two-sided", "less", "greater"))
         gap = self.value.detach() - null
         z = torch.where(gap == 0, 0.0, gap / self.error) / math.sqrt(2)

@@ -14,6 +14,7 @@ from ._errors import BPIWarning, DependenceWarning, InputError, check_choice, ch
 from ._samples.cleaning import Cleaning
 from ._samples.order import correlation_length, is_sorted
 from ._samples.sample import Sample
+from ._search.placement import parse_devices
 from ._search.searcher import Search
 
 NATS_PER_UNIT = {"nats": 1.0, "bits": math.log(2)}
@@ -76,7 +77,7 @@ class Run:
         check_choice("unit", unit, NATS_PER_UNIT)
         if window not in (None, "auto"):
             window = check_integer("window", window, 0)
-        devices = _devices(options.get("device"))
+        devices = parse_devices(options.get("device"))
         names = ("seed", "nan_policy", "resolution", "ties", "memory")
         given = {name: options[name] for name in names if name in options}
         cleaning = Cleaning(**given, device=devices[0] if devices else None)
@@ -127,17 +128,3 @@ class Run:
                     "rows. For a time series pass window='auto'; if the order means nothing, window=0."
                 )
             )
-
-
-def _devices(value: Any) -> tuple[torch.device, ...]:
-    devices = []
-    for name in value if isinstance(value, list | tuple) else [] if value is None else [value]:
-        device = Cleaning(device=name).device
-        assert device is not None
-        if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-            raise InputError(
-                f"device={name!r} is not available: torch sees {torch.cuda.device_count()} CUDA devices. "
-                "Pass device='cpu', or run `bpi doctor`."
-            )
-        devices.append(device)
-    return tuple(devices)

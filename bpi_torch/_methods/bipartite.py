@@ -80,7 +80,8 @@ class BPI(Method):
         n = self.n or size - m
         if m < 1 or n < 2 or m + n > size:
             raise InputError(
-                f"{self!r} needs {max(m, 1) + max(n, 2)} rows, and there are {size}. Lower m or n, or add rows."
+                f"{self!r} needs {max(m, 1) + max(n, 2)} rows, and there are {size}. "
+                "Lower m or n, or add rows."
             )
         if isinstance(self.k, str):
             raise InputError('k="optimal" serves only entropies and functionals. Pass a number, or no k.')
@@ -91,7 +92,9 @@ class BPI(Method):
 
     def _requests(self, size: int) -> list[Request]:
         """The balls that a settled method needs, one set for each of its splits."""
-        assert isinstance(self.k, int) and self.m and self.n
+        assert isinstance(self.k, int)
+        assert self.m
+        assert self.n
         offsets = range(0, size - self.n + 1, self.n) if self.cross_fit else [0]
         orders = range(self.repeats) if self.shuffle else [None]
         splits = [Split(order, offset) for order in orders for offset in offsets]

@@ -17,7 +17,7 @@ from .._density.volumes import log_unit_ball
 from .._errors import BPIWarning, InputError, ReliabilityWarning
 from .._samples.seeds import derive_seed, generator
 from .constants import LEAST_K, Constants, plug_in_constants, with_stderr
-from .functionals import Functional, _derivative
+from .functionals import Functional, derivative
 from .plug_in import PlugIn
 
 _CHUNK = 2**15
@@ -141,8 +141,8 @@ class _Known:
             log_f = self.log_prob(x)
             if not log_f.requires_grad and bool((log_f != log_f[0]).any()):
                 raise InputError("density.log_prob has no gradient. Write it in torch operations.")
-            score = _derivative(log_f, x)
-            bends = [_derivative(score[:, j], x)[:, j].detach().double() for j in range(x.shape[1])]
+            score = derivative(log_f, x)
+            bends = [derivative(score[:, j], x)[:, j].detach().double() for j in range(x.shape[1])]
         score = score.detach().double()
         return log_f.detach().double(), score, sum(bends, score.square().sum(1))
 

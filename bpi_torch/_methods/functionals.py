@@ -165,8 +165,8 @@ class Expectation(Functional):
     def slopes(self, log_f: Tensor, x: Tensor | None, level: Tensor) -> tuple[Tensor, Tensor]:
         with torch.inference_mode(False), torch.enable_grad():
             at = log_f.detach().clone().requires_grad_()
-            first = _derivative(self.g(at, None if x is None else x.detach().clone(), level), at)
-            return first.detach(), _derivative(first, at).detach()
+            first = derivative(self.g(at, None if x is None else x.detach().clone(), level), at)
+            return first.detach(), derivative(first, at).detach()
 
     def terms(self, log_f: Tensor, x: Tensor | None, level: Tensor, k: float | None, m: int) -> Tensor:
         if k is None:
@@ -175,7 +175,7 @@ class Expectation(Functional):
         return sum(parts, log_f.new_zeros(()))
 
 
-def _derivative(values: Tensor, at: Tensor) -> Tensor:
+def derivative(values: Tensor, at: Tensor) -> Tensor:
     found = None
     if values.requires_grad:
         found = torch.autograd.grad(values.sum(), at, create_graph=True, allow_unused=True)[0]

@@ -69,7 +69,7 @@ def split_balls(requests: Sequence[Request], frame: Frame, run: Run) -> Iterator
         for n, same in _grouped(places, lambda at: requests[at].n):
             sizes = {requests[at].graph_k for at in same if requests[at].boundary is not False}
             graph = BoundaryGraph(points[:, :n], frame.norm, sizes, run.search) if sizes else None
-            for rule, alike in _grouped(same, lambda at: _rule(requests[at], d)):
+            for rule, alike in _grouped(same, lambda at: boundary_rule(requests[at], d)):
                 boundary, diagnostics = None, {}
                 if rule and graph:
                     graph_k, given = rule
@@ -85,7 +85,7 @@ def split_balls(requests: Sequence[Request], frame: Frame, run: Run) -> Iterator
                     yield at, Balls(log_volume, rows[:n], boundary, diagnostics)
 
 
-def _rule(request: Request, d: int) -> tuple[int, float | None] | None:
+def boundary_rule(request: Request, d: int) -> tuple[int, float | None] | None:
     """K and q of the request's boundary step, if it has one; q is None if it comes from the data."""
     if isinstance(request.boundary, LipschitzRule):
         return request.graph_k, request.boundary.q(request.k, request.graph_k, request.n, d)

@@ -16,7 +16,7 @@ from .._errors import InputError, ReliabilityWarning, check_integer, check_numbe
 from .bipartite import BPI
 from .outcome import Job, Method, Outcome
 from .plug_in import PlugIn
-from .splits import Request, _rule
+from .splits import Request, boundary_rule
 from .variance import row_variance
 
 _MOST_EMPTY = 0.1
@@ -79,7 +79,7 @@ class UniformKernel(Method):
         queries = job.frame.points[:, rows[:n]]
         log_f, diagnostics = self._log_density(job, queries, rows, request)
         flagged = None
-        if rule := _rule(request, d):
+        if rule := boundary_rule(request, d):
             graph_k, given = rule
             graph = BoundaryGraph(queries, job.frame.norm, [graph_k], job.run.search)
             q = graph.chosen_q(graph_k) if given is None else log_f.new_full((len(log_f),), given)

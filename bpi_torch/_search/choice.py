@@ -63,8 +63,8 @@ def choose(reference: Tensor, queries: int, k: int, norm: Norm) -> str:
 def _tree_wins(reference: Tensor, queries: int, k: int, norm: Norm) -> bool:
     """Compare the costs of the CPU back ends. Where the shape leaves a doubt, see how well a tree prunes.
 
-    Costs are for one problem, in nanoseconds of one AVX2 core, fitted to ``benchmarks/search_grid.py``. Only
-    their ratios matter. Nothing is timed, so the same data always get the same back end.
+    Costs are for one problem, in nanoseconds of one AVX2 core, and ``benchmarks/search_grid.py`` checks them.
+    Only their ratios matter. Nothing is timed, so the same data always get the same back end.
     """
     batch, size, d = reference.shape
     pairs = size * queries / (2 if queries == size else 1)  # a self-search scores each pair once

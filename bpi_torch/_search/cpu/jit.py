@@ -26,7 +26,9 @@ class _Cache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with contextlib.suppress(Exception):  # an unreadable or damaged file only costs a compilation
-            found = super().load_overload(sig, target_context)
+            # numba's own method first loads all its compiler's registries, SciPy's included, which takes a
+            # second. Finished kernels need none of them.
+            found = self._load_overload(sig, target_context)
             # Two processes that save different signatures at once can claim the same file.
             if found is not None and tuple(found.signature.args) == tuple(sig):
                 return found
