@@ -1,0 +1,128 @@
+"""Imports point one way through the layers, and reach only libraries that pyproject.toml declares."""
+
+import ast
+import re
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+ROOT = Path(__file__).parents[1]
+PACKAGE = "bpi_torch"
+
+# A part may import itself and the parts of earlier rows, but not the others of its own row.
+LAYERS = [
+    ("__version__", "_errors", "_printable", "_progress"),
+    ("_memory", "_estimate"),
+    ("_samples",),
+    ("_search", "densities"),
+    ("_density", "_options"),
+    ("_methods",),
+    ("_measures",),
+    ("nn", "_sweep", "theory"),
+    ("cluster",),
+    ("_io", "plot", "_doctor"),
+    ("__init__",),
+    ("_cli",),
+    ("__main__",),
+]
+LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
+APART = {("cluster", "nn")}
+
+# Libraries that arrive with a declared one.
+BROUGHT_BY = {"llvmlite": "numba", "distributed": "dask"}
+# Modules that are loaded only once the user holds an object of the optional library.
+NEEDS_EXTRA = {"bpi_torch.cluster._dask"}
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts)
+
+
+MODULES = {module_name(path): ast.parse(path.read_bytes()) for path in sorted((ROOT / PACKAGE).rglob("*.py"))}
+
+
+def imports(module, nodes):
+    """The absolute dotted names that ``nodes`` import, by statement or by ``require("name", ...)``."""
+    for node in nodes:
+        match node:
+            case ast.Import():
+                yield from (alias.name for alias in node.names)
+            case ast.ImportFrom():
+                home = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
+                yield from (f"{home}.{alias.name}" for alias in node.names)
+            case ast.Call(func=ast.Name(id="require"), args=[ast.Constant(value=str(name)), *_]):
+                yield name
+
+
+def part_of(name):
+    """The part that holds a dotted name. The package's public names belong to its ``__init__``."""
+    part = [*name.split("."), "__init__"][1]
+    return part if part in LEVEL else "__init__"
+
+
+def violations(module, tree):
+    importer = part_of(module)
+    found = []
+    for name in imports(module, ast.walk(tree)):
+        if name.partition(".")[0] == PACKAGE and (part := part_of(name)) != importer:
+            allowed = LEVEL[part] < LEVEL[importer] and (importer, part) not in APART
+            if not allowed:
+                found.append(f"{module} imports {name}")
+    return found
+
+
+def libraries(module, nodes):
+    names = {name.partition(".")[0] for name in imports(module, nodes)}
+    return {BROUGHT_BY.get(name, name) for name in names - {PACKAGE, "tomllib", *sys.stdlib_module_names}}
+
+
+def declared(*extras):
+    """The import names of the dependencies of a plain install and of these extras."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    lines = project["dependencies"] + [line for e in extras for line in project["optional-dependencies"][e]]
+    return {re.match(r"[\w-]+", line)[0].replace("-", "_") for line in lines}
+
+
+def test_every_part_has_a_layer():
+    assert {module.split(".")[1] for module in MODULES} == set(LEVEL) - {"__version__"}
+
+
+def test_imports_follow_the_layers():
+    assert [found for module, tree in MODULES.items() for found in violations(module, tree)] == []
+
+
+@pytest.mark.parametrize(
+    ("module", "source"),
+    [
+        ("bpi_torch._samples.sample", "from .._search.api import knn"),
+        ("bpi_torch._search.cpu.index", "def late():\n    from ... import _methods"),
+        ("bpi_torch._methods.__init__", "import bpi_torch._measures.entropy"),
+        ("bpi_torch._measures.entropy", "import bpi_torch as bpi"),
+        ("bpi_torch._density.volumes", "from .. import entropy"),
+        ("bpi_torch.nn.functional", "from .._sweep import sweep"),
+        ("bpi_torch.nn.functional", "from .. import cluster"),
+        ("bpi_torch._sweep", "from . import nn"),
+        ("bpi_torch.cluster._run", "from ..nn import gather"),
+    ],
+)
+def test_an_import_against_the_layers_is_found(module, source):
+    assert len(violations(module, ast.parse(source))) == 1
+
+
+def test_every_library_is_declared():
+    used = set().union(*(libraries(module, ast.walk(tree)) for module, tree in MODULES.items()))
+    assert used - declared("files", "plot", "cluster") == set()
+    assert declared() - used == set()
+
+
+def test_modules_load_without_the_extras():
+    plain = declared()
+    needy = {module for module, tree in MODULES.items() if libraries(module, tree.body) - plain}
+    assert needy == NEEDS_EXTRA
