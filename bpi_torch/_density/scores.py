@@ -23,7 +23,7 @@ _TAPER = 4  # a spacing reaches at most this fraction of the way to the end of t
 
 
 class Margins:
-    """The product of the marginal densities of ``points`` ``(B, T, d)``, from spacings of each rank's width."""
+    """The product of the marginal densities of ``points`` ``(B, T, d)``, from spacings at each rank."""
 
     def __init__(self, points: Tensor, ranks: Sequence[int], seed: int) -> None:
         size = points.shape[1]

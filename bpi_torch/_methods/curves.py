@@ -65,7 +65,7 @@ def curves(
     search: Search,
     window: int,
 ) -> list[Curve]:
-    """The curve of each functional of ``x`` ``(B, T, d)``, with the density of a frame, of margins, or both."""
+    """Each functional's curve for ``x`` ``(B, T, d)``, with the density of a frame, of margins, or both."""
     sums = [_Sums(x, functional, ranks, window, frame is not None, margins) for functional in functionals]
     log_mass = x.new_zeros(len(x), len(ranks), dtype=torch.float64)
     for rows, log_volume in _volumes(x, frame, ranks, search, window):

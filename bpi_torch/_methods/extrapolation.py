@@ -120,8 +120,8 @@ def _design(
     noise = np.array(covariance)
     precision = np.linalg.solve(noise, np.ones(len(ranks)))
     weights = precision / precision.sum()
-    steps = np.diff(np.eye(len(ranks)), axis=0)
-    steps = np.linalg.solve(np.linalg.cholesky(steps @ noise @ steps.T), steps)
+    differences = np.diff(np.eye(len(ranks)), axis=0)
+    steps = np.linalg.solve(np.linalg.cholesky(differences @ noise @ differences.T), differences)
     left, seen, right = np.linalg.svd(steps @ basis)
     leak = right @ basis.T @ weights
     unseen = np.square(leak[len(seen) :]).sum()

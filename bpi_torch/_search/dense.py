@@ -56,7 +56,7 @@ class DenseIndex(BudgetedIndex):
                 at_ranks(found[1], ranks).flatten(0, 1) if indices else None,
             )
 
-        return self.tiles(*query.shape[:2], height, work)
+        return self.tiles(len(query), query.shape[1], height, work)
 
     def tally(self, query: Tensor, radius: Tensor, strict: bool) -> Tensor:
         product = self.norm == "euclidean" and query.shape[-1] >= _PRODUCT_COUNT_DIMENSION
@@ -70,7 +70,7 @@ class DenseIndex(BudgetedIndex):
             reference = self.reference[tile.problems]
             return direct.count(reference, query[tile], radius[tile], strict, self.norm, self.scratch)
 
-        parts = self.tiles(*query.shape[:2], height, work)
+        parts = self.tiles(len(query), query.shape[1], height, work)
         return torch.cat([part.flatten() for part in parts]).view(radius.shape)
 
     def _width(self, k: int) -> int | None:

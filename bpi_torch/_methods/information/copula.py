@@ -17,7 +17,7 @@ from ..outcome import Outcome
 from ..variance import row_variance
 from .curve import information_curve
 from .frame import normal_scores
-from .limit import curve_noise, limit
+from .limit import count_noise, limit
 from .method import InformationMethod, refuse_gradients
 from .parts import Part, cells, joined
 from .tables import tabulated
@@ -84,7 +84,7 @@ def _extrapolated(method: Copula, parts: Sequence[Part], given: Part, run: Run) 
     curve = information_curve(parts, given, ranks, run.search, run.window)
     rows, d = curve.normal.shape[1], given.width + sum(part.width for part in parts)
     normal, counted = curve.normal.mean(1), curve.terms.mean(2).double()
-    noise = curve_noise(ranks, rows, d, (curve.spread + curve.repetition - 1) * curve.repetition)
+    noise = count_noise(ranks, rows, d, (curve.spread + curve.repetition - 1) * curve.repetition)
     mixing, radii = torch.ones_like(normal), curve.radii
     if not all(part.width for part in parts):
         # Against labels alone, counts vary only as far as the classes mix, and cubes blur one side only.

@@ -21,8 +21,8 @@ from ..leave_one_out import LeaveOneOut, others
 from ..outcome import Outcome
 from ..variance import radius_noise, row_variance
 from .copula import Copula, octaves
-from .frame import can_whiten, covariance_of, inverse_root, normal_cube_mass, pooled_scores
-from .limit import curve_noise, limit, typical_radii, unseen_share
+from .frame import can_whiten, covariance_of, normal_cube_mass, pooled_scores, symmetric_whitener
+from .limit import count_noise, limit, typical_radii, unseen_share
 from .method import refuse_gradients
 from .parts import Part
 
@@ -136,7 +136,7 @@ def copula_divergence(method: Copula, p: Tensor, q: Tensor, order: float, run: R
     radii = (typical_radii(near) * typical_radii(far)).sqrt()
     lost = overfit[:, None] * unseen_share(radii)
     noise = (
-        curve_noise(ranks, 1, d, row_variance(base.terms)) / effective[:, None, None] * max(1, 1 + order) ** 2
+        count_noise(ranks, 1, d, row_variance(base.terms)) / effective[:, None, None] * max(1, 1 + order) ** 2
     )
     curve, fitted = seen.value - lost, base.value - overfit
     found = limit(curve - fitted[:, None], radii, ranks, noise)
@@ -171,7 +171,7 @@ def _principal(p: Tensor, q: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     if not can_whiten(min(p.shape[1], q.shape[1]), p.shape[2]):
         return p, q, torch.zeros_like(middle), torch.ones_like(middle)
     ridge = _FLOOR * torch.eye(p.shape[2], dtype=p.dtype, device=p.device)
-    root = inverse_root(covariance_of(q) + ridge, _FLOOR)[0]
+    root = symmetric_whitener(covariance_of(q) + ridge, _FLOOR)[0]
     variances, axes = torch.linalg.eigh(root @ (covariance_of(p - p.mean(1, keepdim=True)) + ridge) @ root)
     p, q = p @ root @ axes, q @ root @ axes
     return p, q, p.mean(1, keepdim=True), variances.clamp(min=_FLOOR).sqrt()[:, None]

@@ -91,7 +91,7 @@ def whitened(margins: Sequence[Tensor], given: Tensor) -> Frame:
     # Ranks lie on a lattice. Magnifying a direction further than this would show it to the neighbours.
     floor = min(_LATTICE * rows ** (2 / max(d, 2) - 2), 0.5)
     if conditions:
-        given = given @ inverse_root(covariance_of(given), floor)[0]
+        given = given @ symmetric_whitener(covariance_of(given), floor)[0]
         margins = [margin - given @ (given.mT @ margin / rows) for margin in margins]
     stack = torch.cat(list(margins), 2)
     covariance = covariance_of(stack)
@@ -99,14 +99,14 @@ def whitened(margins: Sequence[Tensor], given: Tensor) -> Frame:
     start = 0
     for width in filter(None, widths):
         own = slice(start, start + width)
-        within[:, own, own] = inverse_root(covariance[:, own, own], floor)[0]
+        within[:, own, own] = symmetric_whitener(covariance[:, own, own], floor)[0]
         inside[own, own] = True
         start += width
     # With exact identities on the diagonal, a margin's collinear columns are not magnified a second time.
     identity = torch.eye(start, dtype=stack.dtype, device=stack.device)
     correlation = torch.where(inside, identity, within @ covariance @ within)
-    across, stretch = inverse_root(correlation, floor)
-    exact, information = inverse_root(correlation, rows**-2.0)
+    across, stretch = symmetric_whitener(correlation, floor)
+    exact, information = symmetric_whitener(correlation, rows**-2.0)
     stack = stack @ within
     quadratic = (stack @ (identity - exact @ exact) * stack) @ stack.new_full((start,), 0.5)
     normal = quadratic + (information - quadratic.mean(1))[:, None]
@@ -121,7 +121,7 @@ def can_whiten(rows: int, d: int) -> bool:
     return rows >= 2 * d + 4
 
 
-def inverse_root(covariance: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+def symmetric_whitener(covariance: Tensor, floor: float) -> tuple[Tensor, Tensor]:
     """The symmetric inverse square root with eigenvalues raised to ``floor``, and its log-determinant."""
     values, vectors = torch.linalg.eigh(covariance)
     scales = values.clamp(min=floor).rsqrt()

@@ -52,7 +52,7 @@ def unseen_share(radii: Tensor) -> Tensor:
     return (1 - (1 + radii.square() / 6) ** -4).square()
 
 
-def curve_noise(ranks: Sequence[int], rows: int, d: int, spread: Tensor) -> Tensor:
+def count_noise(ranks: Sequence[int], rows: int, d: int, spread: Tensor) -> Tensor:
     """``(B, K, K)`` the covariance of counted estimates about the normal one, as simulated on normal data.
 
     The first part is the noise of the radii. The second varies slowly with k, and grows with the variance

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._memory import row_chunks
-from .frame import inverse_root
+from .frame import symmetric_whitener
 from .parts import Part
 
 _ROWS_PER_FEATURE = 20
@@ -44,7 +44,7 @@ def strongest_view(parts: Sequence[Part]) -> tuple[list[Part], float] | None:
         total, second = total + both.sum(1, keepdim=True), second + both.mT @ both
     covariance = (second - total.mT @ total / rows) / rows
     x, y = slice(sizes[0]), slice(sizes[0], None)
-    roots = [inverse_root(covariance[:, own, own], _RIDGE)[0] for own in (x, y)]
+    roots = [symmetric_whitener(covariance[:, own, own], _RIDGE)[0] for own in (x, y)]
     left, _, right = torch.linalg.svd(roots[0] @ covariance[:, x, y] @ roots[1], full_matrices=False)
     directions = roots[0] @ left[..., :1], roots[1] @ right.mT[..., :1]
 
