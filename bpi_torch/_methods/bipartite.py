@@ -106,22 +106,33 @@ class BPI(Method):
         settled = replace(self, k=None, boundary=False if job.box else self.boundary)._settled(size, d)
         return fit_constants(job, functional, settled._requests(size)[0])
 
-    def _at_optimal_k(self, job: Job, functional: Functional) -> Outcome:
-        method = replace(self, k=None)._settled(*job.points.shape[1:])
-        assert method.m
-        assert method.n
-        k = best_k(method._constants(job, functional), method.m, method.n, self.bias_correction)
-        [(_, [outcome])] = self._evaluate([replace(method, k=k)], replace(job, functionals=[functional]))
+    def _at_own_k(self, job: Job, functional: Functional) -> Outcome:
+        """The outcome of a method whose k depends on the functional."""
+        method = self
+        if self.k == "optimal":
+            method = replace(self, k=None)._settled(*job.points.shape[1:])
+            assert method.m
+            assert method.n
+            k = best_k(method._constants(job, functional), method.m, method.n, self.bias_correction)
+            method = replace(method, k=k)
+        [(_, [outcome])] = self._evaluate([method], replace(job, functionals=[functional]))
         return outcome
 
     @classmethod
     def evaluate(cls, methods: Sequence[BPI], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
-        fixed = [place for place, method in enumerate(methods) if method.k != "optimal"]
+        _, size, d = job.points.shape
+
+        def shares_k(method: BPI) -> bool:
+            if method.k is not None:
+                return method.k != "optimal"
+            return len({method._settled(size, d, each.least_k).k for each in job.functionals}) == 1
+
+        fixed = [place for place, method in enumerate(methods) if shares_k(method)]
         for at, outcomes in cls._evaluate([methods[place] for place in fixed], job):
             yield fixed[at], outcomes
         for place, method in enumerate(methods):
-            if method.k == "optimal":
-                yield place, [method._at_optimal_k(job, functional) for functional in job.functionals]
+            if place not in fixed:
+                yield place, [method._at_own_k(job, functional) for functional in job.functionals]
 
     @staticmethod
     def _evaluate(methods: Sequence[BPI], job: Job) -> Iterator[tuple[int, list[Outcome]]]:

@@ -25,7 +25,7 @@ _MOST_K, _LEAST_K = 128, 8
 _NEIGHBOUR_BUDGET = 2**23  # rows times k; extrapolation needs less reach as the noise falls
 _FINE_ROWS = 2**16  # up to here, two ranks an octave
 _GROUP_ROWS = 2**17  # problems of a batch are taken this many rows at a time
-_SCORE_ROWS = (2**15, 2**20)
+_ALL_SCORED, _LEAST_SCORED, _MOST_SCORED = 2**17, 2**15, 2**20  # rows
 _ROWS_A_COLUMN = 4
 _MOST_DISAGREEMENT = 5  # in a frame's own errors; beyond it, that frame has broken down
 
@@ -61,12 +61,13 @@ class Ensemble(Method):
 
     @classmethod
     def evaluate(cls, methods: Sequence[Ensemble], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
+        kinds = [(_first_rank(each), each.needs_x) for each in job.functionals]  # these decide the ranks
         for place, method in enumerate(methods):
             found: dict[int, Outcome] = {}
             with torch.no_grad(), torch.autocast(job.points.device.type, enabled=False):
-                for first in sorted({_first_rank(each) for each in job.functionals}):
-                    same = [at for at, each in enumerate(job.functionals) if _first_rank(each) == first]
-                    outcomes = method._outcomes([job.functionals[at] for at in same], first, job)
+                for kind in sorted(set(kinds)):
+                    same = [at for at, each in enumerate(kinds) if each == kind]
+                    outcomes = method._outcomes([job.functionals[at] for at in same], kind[0], job)
                     found.update(zip(same, outcomes, strict=True))
             yield place, [_with_gradient(found[at], each, job) for at, each in enumerate(job.functionals)]
 
@@ -123,17 +124,20 @@ class Ensemble(Method):
         run, (_, total, d) = job.run, job.points.shape
         x = job.points[problems].detach()
         # In low dimension a large sample extrapolates well as it is, and a part of it will do here.
-        size = min(total, max(_SCORE_ROWS[0], min(total >> max(0, 8 - d), _SCORE_ROWS[1])))
+        part = min(max(total >> max(0, 8 - d), _LEAST_SCORED), _MOST_SCORED)
+        size = total if total <= _ALL_SCORED else part
         if size < total:
             offsets = torch.randint(total // size, (size,), generator=generator(run.seed, "part"))
             x = x[:, (torch.arange(size) * total // size + offsets).to(x.device)]
         window = -(-run.window * size // total)
+        least = first
         if any(each.needs_x for each in wanted):  # its correction for noise needs the equal of k = 2
             first = next(
                 k for k in range(first, 4 * d + 9) if term_noise(k, d, joint=d > 1, margins=True) < 0.65
             )
-        method = self if size == total else replace(self, k=min(self.k or _MOST_K // 4, size // 8))
-        ranks = method._ranks(min(first, (method.k or size // 2) - 1), size, window)
+        reach = self.k or max(_MOST_K // 4, 2 * least)
+        method = self if size == total else replace(self, k=min(reach, size // 8))
+        ranks = method._ranks(max(least, min(first, (method.k or size // 2) - 1)), size, window)
         margins = Margins(x, ranks, run.seed)
         frame = Scores(margins.places, run.seed) if d > 1 else None
         views = []
