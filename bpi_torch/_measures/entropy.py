@@ -65,7 +65,8 @@ def functional(
     """``E[g(f(X), X)]``. See :func:`entropy` for the other arguments.
 
     ``g`` takes float64 densities ``(n,)`` and their points ``(n, d)``, and returns ``(n,)``. It must treat
-    each point by itself, in torch operations, since its derivatives in ``f`` come from autograd.
+    each point by itself, in torch operations, since its derivatives in ``f`` come from autograd. Intervals
+    assume that it is smooth in ``f``, and are too narrow if it jumps.
     """
     return _estimate(x, g, method, support, options)
 

@@ -20,6 +20,8 @@ from torch import Tensor
 from .._density.volumes import log_density, log_typical_mass, trigamma
 from .._errors import InputError, check_number
 
+_STEP = 0.5  # in log f: about the noise of a density estimate
+
 
 class Functional(ABC):
     """What to estimate. ``x`` is ``(..., d)``; the other tensors broadcast to ``(...)``."""
@@ -166,7 +168,11 @@ class Expectation(Functional):
         with torch.inference_mode(False), torch.enable_grad():
             at = log_f.detach().clone().requires_grad_()
             first = derivative(self.g(at, None if x is None else x.detach().clone(), level), at)
-            return first.detach(), derivative(first, at).detach()
+            if bool(first.any()):
+                return first.detach(), derivative(first, at).detach()
+        # Autograd calls a step in f flat, as in the probability of a level set. Differences see it.
+        low, mid, high = (self.g(log_f + step, x, level).detach() for step in (-_STEP, 0.0, _STEP))
+        return (high - low) / (2 * _STEP), (high - 2 * mid + low) / _STEP**2
 
     def terms(self, log_f: Tensor, x: Tensor | None, level: Tensor, k: float | None, m: int) -> Tensor:
         if k is None:
