@@ -61,7 +61,7 @@ def unsupported(
     if radius > _WARN_FROM or size < _FEW_ROWS:
         run.warn(
             ReliabilityWarning(
-                f"{size:,} rows are too few for {d} dimensions: neighbours are not local, so the estimate "
+                f"{size:,} rows are too few for d = {d}: neighbours are not local, so the estimate "
                 "leans on a Gaussian shape and the interval was widened. Use fewer columns or more rows."
             )
         )
@@ -74,4 +74,6 @@ def unsupported(
             )
         )
     blind = _BLIND_NATS * d * max(0.0, radius - _BLIND_FROM) ** 2
+    if size < _FEW_ROWS:  # so few rows cannot even show their own spread
+        blind += 2 * d / size
     return torch.hypot(doubt, torch.full_like(doubt, blind)), dimension
