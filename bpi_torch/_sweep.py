@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -50,6 +51,7 @@ class Sweep(Uncertain):
         return len(self.methods)
 
     def __getitem__(self, place: int) -> Estimate:
+        place = operator.index(place)
         shared = {field.name: getattr(self, field.name) for field in dataclasses.fields(Uncertain)}
         own = {name: shared[name][place] for name in ("value", "stderr", "bias_error")}
         fields = {**shared, **own, "unit": self.units[place]}

@@ -20,6 +20,7 @@ _THIN_DIMENSIONS = 0.8
 _BLIND_FROM, _WARN_FROM = 0.45, 0.6  # nearest-neighbour radii, as a share of the cloud's
 _BLIND_NATS = 0.9
 _FEW_ROWS = 20
+_STEEP_K = 20  # Renyi orders above 10 need more neighbours than this for a finite variance
 
 
 def resolution_bias(curve: Curve, size: int, d: int, misfit: Tensor | None) -> Tensor:
@@ -56,6 +57,16 @@ def unsupported(
     dimension = d / (1 + slope)
     thin = (d - dimension > min(_THIN_DIMENSIONS, 0.3 * d)) & (slope > 3 * max(errors))
     doubt = thin * torch.maximum(slope * math.log(size) / 2, d * slope.log1p() / 4)
+
+    least_k = searched[0][1][0]
+    if least_k > _STEEP_K:
+        doubt = doubt + d * math.sqrt(least_k / size)
+        run.warn(
+            ReliabilityWarning(
+                f"This functional depends on the very peak of the density, which the k of at least {least_k} "
+                "that it needs smooths away. The interval was widened. Prefer an order of at most 10."
+            )
+        )
 
     radius = size ** (-1 / d)
     if radius > _WARN_FROM or size < _FEW_ROWS:

@@ -95,8 +95,15 @@ def test_a_large_sample_is_thinned_without_harm(monkeypatch):
     assert thinned.terms is None
     assert abs(thinned.value - whole.value) < 2 * whole.error
     assert 0.8 < thinned.error / whole.error < 1.6
-    steep = bpi.renyi_entropy(x, 40)  # its least k is beyond the part's usual ranks
+    with pytest.warns(bpi.ReliabilityWarning, match="peak"):
+        steep = bpi.renyi_entropy(x, 40)  # its least k is beyond the part's usual ranks
     assert 0 < steep.value < whole.value
+
+
+def test_a_steep_order_is_doubted_and_still_covered():
+    with pytest.warns(bpi.ReliabilityWarning, match="peak"):
+        found = bpi.renyi_entropy(normal(12, 2000, 2), 40)
+    assert covers(found, normal_renyi(40, 2))
 
 
 def test_a_step_in_the_density_has_a_bias_error():
