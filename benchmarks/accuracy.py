@@ -74,7 +74,7 @@ def coverage(found: Sequence[Score]) -> float:
     return float(np.mean([one.coverage for one in found]))
 
 
-def peer_row(name: str, size: int, repeats: int, device: str) -> Sequence[object]:
+def peer_row(name: str, size: int, repeats: int) -> Sequence[object]:
     import ennemi
     import infomeasure
 
@@ -82,7 +82,6 @@ def peer_row(name: str, size: int, repeats: int, device: str) -> Sequence[object
     peers = (
         lambda one: infomeasure.entropy(one, approach="kl", k=4),
         lambda one: ennemi.estimate_entropy(one, k=4, multidim=True),
-        lambda one: bpi.entropy(one, device=device),
     )
     return name, *(rmse(np.array([float(peer(one)) for one in x]), true) for peer in peers)
 
@@ -142,8 +141,8 @@ def main() -> None:
             (f"{title}: coverage", coverage(every), least, True),
         ]
     if "peers" in args.parts:
-        rows = (peer_row(name, size, repeats, args.device) for name in SUITE)
-        table([f"RMSE, T = {size:,}", "infomeasure", "ennemi", "default"], rows)
+        rows = (peer_row(name, size, repeats) for name in SUITE)
+        table([f"RMSE, T = {size:,}", "infomeasure", "ennemi"], rows)
     if "sizes" in args.parts:
         draw_sizes(
             args.figure, [t // shrink for t in (300, 1000, 3000, 10_000, 30_000)], repeats, args.device
