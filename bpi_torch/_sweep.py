@@ -16,7 +16,7 @@ from ._errors import InputError
 from ._estimate import Estimate, Uncertain, emit
 from ._measures.entropy import evaluate, make_job
 from ._measures.report import checked_figures, home_of, record, unit_scale
-from ._methods.functionals import Shannon, as_functional
+from ._methods.functionals import FunctionalLike, as_functional, or_shannon
 from ._methods.outcome import Method
 from ._options import Options, Run
 from ._progress import progress_bar
@@ -60,7 +60,7 @@ class Sweep(Uncertain):
     def __iter__(self) -> Iterator[Estimate]:
         return (self[place] for place in range(len(self)))
 
-    def to_frame(self, level: float = 0.95) -> pandas.DataFrame:
+    def to_frame(self, *, level: float = 0.95) -> pandas.DataFrame:
         """One row for each entry and problem: the method's parameters, the value, its errors and interval."""
         import pandas
 
@@ -97,16 +97,16 @@ def grid(method: Callable[..., M], /, **parameters: Any) -> list[M]:
 
 def sweep(
     x: Any,
-    methods: Iterable[Method],
+    methods: Iterable[Method | None] | Method | None,
     *,
-    functional: Any = None,
+    functional: FunctionalLike | Sequence[FunctionalLike | None] | None = None,
     support: Any = None,
     **options: Unpack[Options],
 ) -> Sweep:
     """Estimate functionals of ``x`` with many methods. Each entry equals the single call with the same seed.
 
     Args:
-        methods: The configurations, for instance from :func:`grid`.
+        methods: The configurations, for instance from :func:`grid`. None stands for the default method.
         functional: :class:`Shannon` (the default), :class:`Renyi`, :class:`Tsallis` or a function
             ``g(f, x)``, or a list of these.
 
@@ -116,7 +116,7 @@ def sweep(
     wanted = (
         functional if isinstance(functional, Sequence) and not isinstance(functional, str) else [functional]
     )
-    functionals = [Shannon() if each is None else as_functional(each) for each in wanted]
+    functionals = [as_functional(or_shannon(each)) for each in wanted]
     if not listed or not functionals:
         raise InputError("There is nothing to sweep. Pass at least one method and one functional.")
     run = Run.from_options(options)

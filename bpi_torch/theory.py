@@ -14,7 +14,7 @@ from ._measures.entropy import make_job
 from ._methods.bipartite import BPI
 from ._methods.constants import Constants
 from ._methods.constants_known import known_constants
-from ._methods.functionals import Functional, Shannon, as_functional
+from ._methods.functionals import FunctionalLike, as_functional, or_shannon
 from ._options import Options, Run
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ __all__ = ["Constants", "from_data", "from_density"]
 def from_data(
     x: Any,
     *,
-    functional: Any = None,
+    functional: FunctionalLike | None = None,
     boundary: bool | float | LipschitzRule = True,
     support: Any = None,
     **options: Unpack[Options],
@@ -46,7 +46,7 @@ def from_data(
         support: As in :func:`entropy`.
         options: See :class:`Options`. The constants are in nats.
     """
-    chosen, run = _functional(functional), Run.from_options(options)
+    chosen, run = as_functional(or_shannon(functional)), Run.from_options(options)
     if run.unit != "nats":
         raise InputError(f"unit={run.unit!r} does not apply: the constants are in nats. Leave unit out.")
     sample, job = make_job(x, [chosen], support, run, keep_terms=False)
@@ -58,7 +58,12 @@ def from_data(
 
 
 def from_density(
-    density: Any, *, functional: Any = None, ideal_boundary: bool = False, samples: int = 2**18, seed: int = 0
+    density: Any,
+    *,
+    functional: FunctionalLike | None = None,
+    ideal_boundary: bool = False,
+    draws: int = 2**18,
+    seed: int = 0,
 ) -> Constants:
     """The constants of ``BPI(boundary=False)`` in the limit of many rows, for a known smooth density.
 
@@ -72,15 +77,13 @@ def from_density(
         ideal_boundary: Whether to assume the paper's perfect boundary step, in which exactly the points whose
             balls leave the support take the density of the nearest point whose ball does not. ``edge`` is
             then 0; otherwise ``c3`` is.
-        samples: The number of draws, at least 10,000.
+        draws: The number of draws, at least 10,000.
         seed: Fixes the draws. The global generators are left as they were.
     """
     check_choice("ideal_boundary", ideal_boundary, (True, False))
-    samples, seed = check_integer("samples", samples, 10_000), check_integer("seed", seed, 0)
-    constants, doubts = known_constants(density, _functional(functional), ideal_boundary, samples, seed)
+    draws, seed = check_integer("draws", draws, 10_000), check_integer("seed", seed, 0)
+    constants, doubts = known_constants(
+        density, as_functional(or_shannon(functional)), ideal_boundary, draws, seed
+    )
     emit(doubts)
     return constants
-
-
-def _functional(value: Any) -> Functional:
-    return Shannon() if value is None else as_functional(value)

@@ -227,7 +227,7 @@ def fitted_bias(repeats: int) -> None:
 
 
 def run(folder: Path, quick: bool) -> None:
-    library = theory.from_density(MIXTURE, samples=2**14 if quick else 2**20)
+    library = theory.from_density(MIXTURE, draws=2**14 if quick else 2**20)
     # The paper's c3 is 0 here, since the density has no slope across the cube's faces.
     paper = theory.Constants(dim=3, c1=library.c1, c2=library.c2, c3=0.0, c4=library.c4, c5=library.c5)
     laws = Laws(paper, library)

@@ -21,7 +21,7 @@ from .section7 import canvas, save
 MIXTURE = densities.BetaUniformMixture(2, a=2, b=2)
 T, M, N = 100_000, 35_000, 15_000
 PLANE = torch.linalg.qr(densities.Normal(2).sample(3)).Q.T
-PAPER = bpi.TwoBandwidth(correlated=False, bias_correction=False)
+PAPER = bpi.TwoBandwidth(independent=True, bias_correction=False)
 PEAKS = ((150, 200), (400, 460))
 
 
@@ -38,7 +38,7 @@ def constants() -> dict[str, float]:
 
 def improved(method: bpi.TwoBandwidth) -> bpi.TwoBandwidth:
     """The correlated estimator with the same k, m and n, and so on half the rows, as in the paper."""
-    return replace(method, correlated=True)
+    return replace(method, independent=False)
 
 
 def mse(rows: int, methods: Sequence[Any], repeats: int) -> np.ndarray:

@@ -43,7 +43,7 @@ class LipschitzRule:
         check_number("floor", self.floor, 0)
         check_number("delta", self.delta, 2 / 3, 1)
 
-    def q(self, k: int, graph_k: int, n: int, d: int) -> float:
+    def _q(self, k: int, graph_k: int, n: int, d: int) -> float:
         radius = math.exp((math.log(graph_k / (n * self.floor)) - log_unit_ball(d)) / d)
         return self.lipschitz / self.floor * radius + 2 * math.sqrt(6) / k ** (self.delta / 2)
 

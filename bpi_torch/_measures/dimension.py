@@ -49,7 +49,7 @@ def intrinsic_dimension(
     run = Run.from_options(options)
     sample = manifold_sample(x, run)
     run.examine_order(sample.points)
-    outcome = chosen.estimate(sample.points, run)
+    outcome = chosen._estimate(sample.points, run)
     size, largest = sample.points.shape[1], float(outcome.value.detach().max())
     if math.log(size, _ROWS_PER_DIMENSION) < largest < math.inf:
         run.warn(
@@ -75,7 +75,7 @@ def local_dimension(x: Any, *, k: int = 20, **options: Unpack[Options]) -> Estim
     run = Run.from_options(options)
     sample = manifold_sample(x, run)
     run.examine_order(sample.points)
-    value = ((k - 2) / (k - 1) / method.inverses(sample.points, run)).flatten()
+    value = ((k - 2) / (k - 1) / method._inverses(sample.points, run)).flatten()
     outcome, home = Outcome(method, value, value.square() / (k - 3)), home_of(x)
     shape = (*sample.batch_shape, sample.points.shape[1])
     result = report("local dimension", outcome, sample, run, in_nats=False, home=home, shape=shape)

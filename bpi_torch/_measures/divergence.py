@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._errors import InputError, check_number
 from .._estimate import Estimate
-from .._methods.functionals import Shannon
+from .._methods.functionals import ShannonEntropy
 from .._methods.information.copula import Copula
 from .._methods.information.divergence import copula_divergence, distance_divergence
 from .._methods.leave_one_out import LeaveOneOut
@@ -83,8 +83,7 @@ def _estimate(measure: str, p: Any, q: Any, order: float | None, method: Any, op
         outcome = _plus_entropy(outcome, first, run) if order is None else outcome
     least = blind_spot(min(first.shape[1], second.shape[1]), first.shape[2], run)
     if least:
-        bias_error = torch.zeros_like(outcome.variance) if outcome.bias_error is None else outcome.bias_error
-        outcome = replace(outcome, bias_error=bias_error.clamp(min=least))
+        outcome = replace(outcome, bias_error=outcome.bias_or_zero.clamp(min=least))
     return report(measure, outcome, sample, run, home=home_of(p))
 
 
@@ -119,7 +118,7 @@ def _read(p: Any, q: Any, run: Run) -> tuple[Sample, Tensor, Tensor]:
 
 def _plus_entropy(divergence: Outcome, p: Tensor, run: Run) -> Outcome:
     """The terms of the two share rows, so their covariance is part of the variance."""
-    [(_, [entropy])] = evaluate([Ensemble()], Job(p, [Shannon()], run))
+    [(_, [entropy])] = evaluate([Ensemble()], Job(p, [ShannonEntropy()], run))
     variance, terms = divergence.variance + entropy.variance, None
     if entropy.terms is not None and divergence.terms is not None and entropy.rows is None:
         terms = divergence.terms + entropy.terms

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
-
-from torch import Tensor
 
 from .._density.frames import Boxed
 from .._errors import InputError
 from .._estimate import Estimate
 from .._methods.ensemble import Ensemble
-from .._methods.functionals import Functional, Renyi, Shannon, Tsallis, as_functional
+from .._methods.functionals import Functional, FunctionalLike, Renyi, Shannon, Tsallis, as_functional
 from .._methods.outcome import Job, Method, Outcome
 from .._options import Options, Run
 from .._samples.sample import Sample, prepare
@@ -56,7 +54,7 @@ def tsallis_entropy(
 
 def functional(
     x: Any,
-    g: Callable[[Tensor, Tensor], Tensor] | Functional,
+    g: FunctionalLike,
     *,
     method: Method | None = None,
     support: Any = None,
@@ -71,10 +69,12 @@ def functional(
     return _estimate(x, g, method, support, options)
 
 
-def _estimate(x: Any, wanted: Any, method: Method | None, support: Any, options: Options) -> Estimate:
+def _estimate(
+    x: Any, wanted: FunctionalLike, method: Method | None, support: Any, options: Options
+) -> Estimate:
     chosen = as_functional(wanted)
     sample, job = make_job(x, [chosen], support, Run.from_options(options), keep_terms=True)
-    [(_, [outcome])] = evaluate([Ensemble() if method is None else method], job)
+    [(_, [outcome])] = evaluate([method], job)
     return report(chosen.name, outcome, sample, job.run, in_nats=chosen.in_nats, home=home_of(x))
 
 
@@ -91,16 +91,22 @@ def make_job(
     return sample, Job(sample.points, functionals, run, box, keep_terms)
 
 
-def evaluate(methods: Sequence[Method], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
+def entropy_method(method: Any) -> Method:
+    """The estimator of density functionals that a ``method`` argument stands for."""
+    if method is not None and not isinstance(method, Method):
+        raise InputError(
+            f"method={method!r} does not estimate density functionals. "
+            "Pass an object such as bpi.BPI(k=8) or bpi.LeaveOneOut(k=4), or None for the default."
+        )
+    return method or Ensemble()
+
+
+def evaluate(asked: Sequence[Method | None], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
     """Yield each method's place and outcomes. Methods of one class go together, to share searches."""
+    methods = list(map(entropy_method, asked))
     places: dict[type[Method], list[int]] = {}
     for place, method in enumerate(methods):
-        if not isinstance(method, Method):
-            raise InputError(
-                f"method={method!r} does not estimate density functionals. "
-                "Pass an object such as bpi.BPI(k=8) or bpi.LeaveOneOut(k=4), or None for the default."
-            )
         places.setdefault(type(method), []).append(place)
     for kind, same in places.items():
-        for at, outcomes in kind.evaluate([methods[place] for place in same], job):
+        for at, outcomes in kind._evaluate([methods[place] for place in same], job):
             yield same[at], outcomes

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -11,8 +10,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .._methods.ensemble import Ensemble
-from .._methods.functionals import Shannon
+from .._methods.functionals import ShannonEntropy
 from .._methods.outcome import Job, Method, Outcome
 from .._methods.variance import row_variance
 from .._options import Run
@@ -20,7 +18,7 @@ from .._samples.checks import check_full_rank
 from .._samples.convert import as_tensor, table_columns
 from .._samples.sample import Sample, prepare_joint
 from .._samples.seeds import permutation
-from .._samples.variable import Variable, listed
+from .._samples.variable import Variable, check_distinct, column_number, listed
 from .entropy import evaluate
 from .report import checked_figures
 
@@ -40,13 +38,12 @@ class Factored:
     def __init__(self, x: Any, models: Mapping[str, Model], run: Run) -> None:
         table = table_columns(x)
         names = [name for name, _ in table or ()]
-        if len(set(names)) < len(names):
-            raise InputError(f"The column names of x repeat: {listed(names)}. Make them distinct.")
+        check_distinct(names, "x")
         values = None if table else as_tensor(x, "x")[0]
         if values is not None and values.ndim < 2:
             raise InputError(f"x has shape {tuple(values.shape)}. Pass a table of shape (T, d).")
         every: Sequence[Column] = names if values is None else range(values.shape[-1])
-        parsed = {name: _parsed(name, model, every) for name, model in models.items()}
+        parsed = {name: _parsed(name, model, names, len(every)) for name, model in models.items()}
         covered = {name: {column for factor in model for column in factor} for name, model in parsed.items()}
         used = sorted(set().union(*covered.values()))
         for name, columns in covered.items():
@@ -88,8 +85,8 @@ class Factored:
             part = points[..., list(factor)][:, share]
             names = tuple(str(self.labels[column]) for column in factor)
             check_full_rank(Variable("x", part.numpy(force=True), self.sample.batch_shape, names))
-            job = Job(part, [Shannon()], run, keep_terms=not independent)
-            [(_, [outcome])] = evaluate([Ensemble() if method is None else method], job)
+            job = Job(part, [ShannonEntropy()], run, keep_terms=not independent)
+            [(_, [outcome])] = evaluate([method], job)
             outcomes.append(outcome)
         return Entropies(outcomes, run.window)
 
@@ -127,7 +124,7 @@ def _same_rows(first: Outcome, second: Outcome) -> bool:
     return torch.equal(first.rows, second.rows)
 
 
-def _parsed(name: str, model: Any, columns: Sequence[Column]) -> list[Factor]:
+def _parsed(name: str, model: Any, names: Sequence[str], width: int) -> list[Factor]:
     """A model as sorted tuples of column numbers."""
     factors = [] if isinstance(model, str) or not isinstance(model, Iterable) else list(model)
     groups = [
@@ -137,19 +134,11 @@ def _parsed(name: str, model: Any, columns: Sequence[Column]) -> list[Factor]:
         raise InputError(
             f"{name}={model!r} is not a model. Pass groups of columns, as in [(0, 1), 2, (3, 4)]."
         )
-    found = sorted(tuple(sorted(_number(name, column, columns) for column in group)) for group in groups)
+    found = sorted(
+        tuple(sorted(column_number(column, names, width, name) for column in group)) for group in groups
+    )
     [(column, count)] = Counter(column for factor in found for column in factor).most_common(1)
     if count > 1:
-        raise InputError(f"{name} holds column {columns[column]!r} {count} times. Factors must not overlap.")
+        label = names[column] if names else column
+        raise InputError(f"{name} holds column {label!r} {count} times. Factors must not overlap.")
     return found
-
-
-def _number(name: str, column: Any, columns: Sequence[Column]) -> int:
-    if isinstance(column, str) and column in columns:
-        return columns.index(column)
-    whole = isinstance(column, numbers.Integral) and not isinstance(column, bool)
-    if whole and -len(columns) <= column < len(columns):
-        return int(column) % len(columns)
-    raise InputError(
-        f"{name} holds {column!r}, which is not a column of x. Use {listed(list(map(repr, columns)))}."
-    )

@@ -76,7 +76,7 @@ def independence_test(
     variables, sample = read_variables(arguments_of({"x": x, "y": y}, discrete), run)
     parts, varies = without_constants(list(variables.values()), run.seed)
     warn_of_copies(parts, list(variables), run)
-    first, second = chosen.rescaled(parts, run)
+    first, second = chosen._rescaled(parts, run)
     live = varies.all(1)
     outcome = varying_information([first, second], first.nothing(), live, chosen, run)
 
@@ -117,4 +117,4 @@ def _shuffled(
     """``(len(active), P)`` estimates with the rows of ``second`` in each of ``orders``."""
     first = first.map(lambda points: points[active].repeat_interleave(len(orders), 0))
     second = second.map(lambda points: points[active][:, orders].flatten(0, 1))
-    return method.information([first, second], first.nothing(), run).value.view(len(active), -1)
+    return method._information([first, second], first.nothing(), run).value.view(len(active), -1)

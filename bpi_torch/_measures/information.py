@@ -196,7 +196,7 @@ def shared_information(
     """``sum H(part | given) - H(parts | given)`` for checked variables."""
     (*parts, given), varies = without_constants([*parts, given], run.seed)
     warn_of_copies(parts, names, run)
-    *parts, given = method.rescaled([*parts, given], run)
+    *parts, given = method._rescaled([*parts, given], run)
     return varying_information(parts, given, varies[:, :-1].sum(1) > 1, method, run)
 
 
@@ -210,16 +210,15 @@ def varying_information(
         zeros = everything.numbers.double().sum((1, 2)) * 0  # keeps the graph, if there is one
         named = method.method if isinstance(method, Entropies) else method
         return Outcome(named, zeros + 0.0, zeros.detach() + 0.0, terms=zeros[:, None].expand(-1, rows) + 0.0)
-    outcome = method.information([part for part in parts if part.width or part.discrete], given, run)
+    outcome = method._information([part for part in parts if part.width or part.discrete], given, run)
     least = blind_spot(rows, everything.width, run)
     warn_of_ceiling(outcome.value, parts, run)
     if not least and live.all():
         return outcome
-    bias_error = torch.zeros_like(outcome.variance) if outcome.bias_error is None else outcome.bias_error
     return replace(
         outcome,
         value=torch.where(live, outcome.value, 0.0),
         variance=outcome.variance * live,
-        bias_error=bias_error.clamp(min=least) * live,
+        bias_error=outcome.bias_or_zero.clamp(min=least) * live,
         terms=None if outcome.terms is None else torch.where(live[:, None], outcome.terms, 0.0),
     )

@@ -120,7 +120,7 @@ def _pair_information(
     variables, varies = without_constants(variables, run.seed)
     if len(pairs) >= len(variables):
         warn_of_copies(variables, names, run)
-    variables = method.rescaled(variables, run)
+    variables = method._rescaled(variables, run)
     batch, rows, _ = variables[0].numbers.shape
     groups: dict[tuple[int, ...], list[int]] = {}
     for place, pair in enumerate(pairs):
@@ -138,10 +138,9 @@ def _pair_information(
             parts = [_stacked([variables[at] for at in side]) for side in sides]
             live = (varies[:, sides[0]] & varies[:, sides[1]]).T.flatten()
             outcome = varying_information(parts, parts[0].nothing(), live, method, quiet)
-            bias_error = (
-                torch.zeros_like(outcome.variance) if outcome.bias_error is None else outcome.bias_error
+            figures[:, chunk] = torch.stack([outcome.value, outcome.variance, outcome.bias_or_zero]).view(
+                3, -1, batch
             )
-            figures[:, chunk] = torch.stack([outcome.value, outcome.variance, bias_error]).view(3, -1, batch)
             if used is None or (live.any() and parts[0].width + parts[1].width):
                 used = outcome.method
             advance(len(chunk))

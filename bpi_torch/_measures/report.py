@@ -90,8 +90,7 @@ def checked_figures(measure: str, outcome: Outcome) -> tuple[Tensor, Tensor, Ten
             "is zero (pass ties='drop', or the resolution to which they were rounded), or the functional "
             "leaves the range of float64 (rescale the data, or use a Renyi entropy)."
         )
-    bias_error = torch.zeros_like(stderr) if outcome.bias_error is None else outcome.bias_error.detach()
-    return outcome.value, stderr, bias_error
+    return outcome.value, stderr, outcome.bias_or_zero.detach()
 
 
 def home_of(data: Any) -> torch.device:

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from .._errors import InputError, ReliabilityWarning, check_choice
 from .._estimate import Estimate, Uncertain, emit
-from .._methods.ensemble import Ensemble
 from .._methods.outcome import Method, Outcome
 from .._options import NATS_PER_UNIT, Options, Run
+from .entropy import entropy_method
 from .factors import Column, Factored, Model
 from .report import home_of, record, report
 
@@ -124,7 +124,7 @@ def compare_models(
     )
     figures = data.entropies(factors, method, independent).total(signs)
     vectors = _dimension_vectors(data, range(2))
-    outcome = Outcome(Ensemble() if method is None else method, *figures)
+    outcome = Outcome(entropy_method(method), *figures)
     estimate = report("cross-entropy difference", outcome, data.sample, run, home=home_of(x))
     return ModelComparison(
         **vars(estimate), models=tuple(map(data.named, data.models)), dimension_vectors=vectors
@@ -164,7 +164,7 @@ def rank_models(
         models=tuple(data.named(data.models[place]) for place in order),
         order=tuple(order),
         dimension_vectors=vectors,
-        method=Ensemble() if method is None else method,
+        method=entropy_method(method),
         unit=run.unit,
         **record(data.sample, run),
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -18,7 +17,7 @@ from .._options import Run
 from .._samples.convert import as_array, table_columns
 from .._samples.sample import Sample, is_labels, prepare_joint
 from .._samples.seeds import permutation
-from .._samples.variable import listed
+from .._samples.variable import check_distinct, column_number, listed
 
 _COMPARED_ROWS = 512
 _LEAST_COMPARED = 16
@@ -118,8 +117,7 @@ def read_columns(
     if len(plain) == len(kinds):
         arguments[name] = Argument(x, None)
     elif plain:
-        if names and len(set(names)) < len(names):
-            raise InputError(f"The column names of {name} repeat: {listed(names)}. Make them distinct.")
+        check_distinct(names, name)
         arguments[name] = Argument(x[..., plain] if table is None else dict(table[at] for at in plain), None)
     for place in (place for place, kind in enumerate(kinds) if kind):
         keys[place] = f"column {place if names is None else repr(names[place])} of {name}"
@@ -142,20 +140,8 @@ def _declared(discrete: Any, names: Sequence[str] | None, width: int) -> list[bo
     )
     if len(items) == width and all(isinstance(item, bool) for item in items):
         return items
-    kinds = [False] * width
-    for item in items:
-        if names and isinstance(item, str) and item in names:
-            kinds[names.index(item)] = True
-        elif (
-            isinstance(item, numbers.Integral) and not isinstance(item, bool) and -width <= int(item) < width
-        ):
-            kinds[int(item)] = True
-        else:
-            raise InputError(
-                f"discrete holds {item!r}, which is not one of the {width} columns. Pass True, or the names "
-                "or numbers of the columns that hold labels."
-            )
-    return kinds
+    places = {column_number(item, names, width, "discrete") for item in items}
+    return [place in places for place in range(width)]
 
 
 def without_constants(parts: Sequence[Part], seed: int) -> tuple[list[Part], Tensor]:

@@ -115,11 +115,11 @@ class BPI(Method):
             assert method.n
             k = best_k(method._constants(job, functional), method.m, method.n, self.bias_correction)
             method = replace(method, k=k)
-        [(_, [outcome])] = self._evaluate([method], replace(job, functionals=[functional]))
+        [(_, [outcome])] = self._at_shared_k([method], replace(job, functionals=[functional]))
         return outcome
 
     @classmethod
-    def evaluate(cls, methods: Sequence[BPI], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
+    def _evaluate(cls, methods: Sequence[BPI], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
         _, size, d = job.points.shape
 
         def shares_k(method: BPI) -> bool:
@@ -128,14 +128,14 @@ class BPI(Method):
             return len({method._settled(size, d, each.least_k).k for each in job.functionals}) == 1
 
         fixed = [place for place, method in enumerate(methods) if shares_k(method)]
-        for at, outcomes in cls._evaluate([methods[place] for place in fixed], job):
+        for at, outcomes in cls._at_shared_k([methods[place] for place in fixed], job):
             yield fixed[at], outcomes
         for place, method in enumerate(methods):
             if place not in fixed:
                 yield place, [method._at_own_k(job, functional) for functional in job.functionals]
 
     @staticmethod
-    def _evaluate(methods: Sequence[BPI], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
+    def _at_shared_k(methods: Sequence[BPI], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
         _, size, d = job.points.shape
         least_k = max(functional.least_k for functional in job.functionals)
         settled = [method._settled(size, d, least_k) for method in methods]

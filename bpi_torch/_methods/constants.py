@@ -56,9 +56,10 @@ class Constants:
     noise: float = 0.0
     stderr: Mapping[str, float] = field(default_factory=dict, repr=False, hash=False)
 
-    _covariance: float = field(default=0.0, repr=False)  # between the errors of edge and c0
-    _least_k: int = field(default=LEAST_K, repr=False)
-    _reach: float = field(default=1.0, repr=False)  # the largest k / m at which the bias was seen
+    # Not fields: only :class:`FoundConstants` has values of its own.
+    _covariance = 0.0
+    _least_k = LEAST_K
+    _reach = 1.0
 
     def __post_init__(self) -> None:
         check_integer("dim", self.dim)
@@ -97,9 +98,9 @@ class Constants:
         _check(bias_correction, m=check_integer("m", m, self._least_k), n=n)
         return best_k([self], m, n, bias_correction)
 
-    def optimal_split(self, rows: int, *, bias_correction: bool = True) -> tuple[int, int, int]:
-        """The ``(k, m, n)`` of least :meth:`mse` with ``m + n = rows``."""
-        rows = check_integer("rows", rows, max(_LEAST_ROWS, self._least_k + 2))
+    def optimal_split(self, sample_size: int, *, bias_correction: bool = True) -> tuple[int, int, int]:
+        """The ``(k, m, n)`` of least :meth:`mse` with ``m + n = sample_size``."""
+        rows = check_integer("sample_size", sample_size, max(_LEAST_ROWS, self._least_k + 2))
         _check(bias_correction)
 
         def least(m: int) -> float:
@@ -139,6 +140,18 @@ class Constants:
         edge, c0 = self.stderr.get("edge", 0.0), self.stderr.get("c0", 0.0)
         doubt = u**2 * (edge**2 + 2 * self._covariance * u + (c0 * u) ** 2)
         return self._bias(k, m, corrected) ** 2 + doubt + self._variance(k, m, n)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class FoundConstants(Constants):
+    """Constants from data or from a density, which also know the range of k in which they hold."""
+
+    _least_k: int
+    _covariance: float = 0.0  # between the errors of edge and c0
+    _reach: float = 1.0  # the largest k / m at which the bias was seen
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(type(self).__name__, Constants.__name__, 1)
 
 
 def best_k(problems: list[Constants], m: int, n: int, corrected: bool) -> int:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._density.volumes import trigamma
 from .._errors import InputError
-from .constants import LEAST_K, Constants, plug_in_constants, with_stderr
+from .constants import LEAST_K, Constants, FoundConstants, plug_in_constants, with_stderr
 from .functionals import Functional
 from .outcome import Job
 from .plug_in import PlugIn
@@ -73,7 +73,7 @@ def fit_constants(job: Job, functional: Functional, request: Request) -> list[Co
     for name, fit in (("c1", curve), ("c3", step)):
         values[name], errors[name] = fit.values[:, 1], fit.shares[:, 1].norm(dim=-1)
     return [
-        Constants(
+        FoundConstants(
             dim=d,
             stderr={name: float(error[at]) for name, error in sorted(errors.items())},
             _least_k=least_k,

@@ -16,7 +16,7 @@ from torch import Tensor
 from .._density.volumes import log_unit_ball
 from .._errors import BPIWarning, InputError, ReliabilityWarning
 from .._samples.seeds import derive_seed, generator
-from .constants import LEAST_K, Constants, plug_in_constants, with_stderr
+from .constants import LEAST_K, Constants, FoundConstants, plug_in_constants, with_stderr
 from .functionals import Functional, derivative
 from .plug_in import PlugIn
 
@@ -28,12 +28,12 @@ _FEW_DRAWS, _MOST_SHARE = 10, 0.25  # a mean is in doubt if so few draws make th
 
 
 def known_constants(
-    density: Any, functional: Functional, ideal_boundary: bool, samples: int, seed: int
+    density: Any, functional: Functional, ideal_boundary: bool, draws: int, seed: int
 ) -> tuple[Constants, list[BPIWarning]]:
-    """The constants from ``samples`` draws, and doubts about them."""
-    drawn = _draw(density, samples, seed)
+    """The constants from so many ``draws``, and doubts about them."""
+    drawn = _draw(density, draws, seed)
     known = _Known(density, scalar=drawn.ndim == 1)
-    points, rng = drawn.reshape(samples, -1), generator(seed, "steps")
+    points, rng = drawn.reshape(draws, -1), generator(seed, "steps")
     d = points.shape[1]
     chunks = [known.survey(chunk, rng) for chunk in points.split(_CHUNK)]
     log_f, curvature, surface, slope = (torch.cat(parts)[None] for parts in zip(*chunks, strict=True))
@@ -64,30 +64,30 @@ def known_constants(
     fields: dict[str, Any] = {name: float(value) for name, value in values.items() if name != "c0"}
     stderr = {name: float(error) for name, error in sorted(errors.items())}
     least_k = max(LEAST_K, 2 * functional.least_k - 1)
-    return Constants(dim=d, stderr=stderr, _least_k=least_k, **fields), doubts
+    return FoundConstants(dim=d, stderr=stderr, _least_k=least_k, **fields), doubts
 
 
-def _draw(density: Any, samples: int, seed: int) -> Tensor:
-    """``(samples,)`` or ``(samples, d)`` draws that depend on ``seed`` alone."""
+def _draw(density: Any, draws: int, seed: int) -> Tensor:
+    """``(draws,)`` or ``(draws, d)`` draws that depend on ``seed`` alone."""
     if not all(callable(getattr(density, name, None)) for name in ("sample", "log_prob")):
         raise InputError(
             f"density is a {type(density).__name__}, without sample and log_prob. Pass a torch distribution "
             "or one of bpi.densities; for data, use theory.from_data."
         )
     if "seed" in inspect.signature(density.sample).parameters:
-        drawn = density.sample((samples,), seed=seed)
+        drawn = density.sample((draws,), seed=seed)
     else:
         # torch.distributions take no generator, so the global ones are borrowed and put back.
         gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
         with torch.random.fork_rng(gpus):
             for source in (torch.default_generator, *(torch.cuda.default_generators[gpu] for gpu in gpus)):
                 source.manual_seed(derive_seed(seed, "density"))
-            drawn = density.sample((samples,))
+            drawn = density.sample((draws,))
     usable = isinstance(drawn, Tensor) and drawn.is_floating_point() and drawn.ndim in (1, 2)
-    if not usable or len(drawn) != samples:
+    if not usable or len(drawn) != draws:
         got = f"{drawn.dtype} {tuple(drawn.shape)}" if isinstance(drawn, Tensor) else type(drawn).__name__
         raise InputError(
-            f"density.sample(({samples},)) gave {got}. Return a float tensor ({samples},) or ({samples}, d)."
+            f"density.sample(({draws},)) gave {got}. Return a float tensor ({draws},) or ({draws}, d)."
         )
     if getattr(getattr(density, "support", None), "is_discrete", False):
         raise InputError(f"density={density!r} is discrete. Pass a continuous distribution.")

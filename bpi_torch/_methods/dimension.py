@@ -26,7 +26,7 @@ class DimensionMethod(ABC):
     """A frozen recipe for estimating intrinsic dimension."""
 
     @abstractmethod
-    def estimate(self, points: Tensor, run: Run) -> Outcome:
+    def _estimate(self, points: Tensor, run: Run) -> Outcome:
         """The dimension of each problem of ``points`` ``(B, T, D)``, whose rows are distinct."""
 
 
@@ -91,13 +91,13 @@ class LevinaBickel(DimensionMethod):
     def __post_init__(self) -> None:
         object.__setattr__(self, "k", check_integer("k", self.k, 2))
 
-    def inverses(self, points: Tensor, run: Run) -> Tensor:
+    def _inverses(self, points: Tensor, run: Run) -> Tensor:
         """``(B, T)``: each row's own estimate of ``1 / d``."""
         ranks = range(1, self.k + 1)
         return summaries(points, run, ranks, lambda log_r: inverse_dimension(log_r)[:, None])[..., 0]
 
-    def estimate(self, points: Tensor, run: Run) -> Outcome:
-        return reciprocal(self, self.inverses(points, run), pair_factor(self.k), run.window)
+    def _estimate(self, points: Tensor, run: Run) -> Outcome:
+        return reciprocal(self, self._inverses(points, run), pair_factor(self.k), run.window)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,7 +115,7 @@ class Farahmand(DimensionMethod):
         if self.k % 2:
             raise InputError(f"k={self.k} is odd, and this method needs neighbour k / 2. Pass an even k.")
 
-    def estimate(self, points: Tensor, run: Run) -> Outcome:
+    def _estimate(self, points: Tensor, run: Run) -> Outcome:
         growth = summaries(points, run, [self.k // 2, self.k], torch.diff)[..., 0]
         terms = math.log(2) / growth.clamp(min=math.log(2) / points.shape[2])
         variance = pair_factor(self.k / 2) * row_variance(terms, run.window) / terms.shape[-1]
@@ -135,7 +135,7 @@ class Costa(DimensionMethod):
     def __post_init__(self) -> None:
         object.__setattr__(self, "k", check_integer("k", self.k))
 
-    def estimate(self, points: Tensor, run: Run) -> Outcome:
+    def _estimate(self, points: Tensor, run: Run) -> Outcome:
         if run.window:
             raise InputError("Random subsamples cannot honour window=. Pass another method than Costa.")
         batch, size, width = points.shape

@@ -33,8 +33,9 @@ class TwoBandwidth(DimensionMethod):
             minimises it is taken; the split too, unless ``m`` or ``n`` is given.
         m: Reference points. With k given, by default all that ``n`` leaves, or half.
         n: Evaluation points. By default all that ``m`` leaves.
-        correlated: Whether both means come from the same points, so that the spread of the density cancels.
-            Otherwise each has its own half of the rows, and ``m + n`` is at most that half.
+        independent: Whether each mean has its own half of the rows, with ``m + n`` at most that half. By
+            default both come from the same points, so that the spread of the density cancels: the paper's
+            correlated estimator.
         bias_correction: False puts the paper's ``log(k - 1)`` in the place of ``psi(k)``.
         shuffle: Whether one seeded permutation comes first.
     """
@@ -42,12 +43,12 @@ class TwoBandwidth(DimensionMethod):
     k: int | None = None
     m: int | None = None
     n: int | None = None
-    correlated: bool = True
+    independent: bool = False
     bias_correction: bool = True
     shuffle: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("correlated", "bias_correction", "shuffle"):
+        for name in ("independent", "bias_correction", "shuffle"):
             check_choice(name, getattr(self, name), (True, False))
         for name, least in (("k", self._least_k), ("m", 2), ("n", 2)):
             if getattr(self, name) is not None:
@@ -70,16 +71,16 @@ class TwoBandwidth(DimensionMethod):
         k, exact = self.k, digamma(2 * self.k) - digamma(self.k)
         bias = c_b * (k / self.m) ** (2 / dimension) + dimension * (self._span(k) / exact - 1)
         near, far = trigamma(k), trigamma(2 * k)
-        spread = (near - far) * self._sharing(self.m, self.n) if self.correlated else 2 * c_v + near + far
+        spread = 2 * c_v + near + far if self.independent else (near - far) * self._sharing(self.m, self.n)
         return bias**2 + (dimension * self._span(k) / exact**2) ** 2 * spread / self.n
 
-    def optimal(self, size: int, *, dimension: float, c_b: float, c_v: float) -> TwoBandwidth:
-        """This method with what it leaves open set to minimise :meth:`predicted_mse` on ``size`` rows.
+    def optimal(self, sample_size: int, *, dimension: float, c_b: float, c_v: float) -> TwoBandwidth:
+        """This method, with the rest chosen to minimise :meth:`predicted_mse` on ``sample_size`` rows.
 
         As in the paper, the two parts of the bias count with one sign: nothing rests on their cancelling.
         """
-        room = self._room(check_integer("size", size))
-        splits = [self._split(size)]
+        room = self._room(check_integer("sample_size", sample_size))
+        splits = [self._split(sample_size)]
         if not (self.m or self.n):
             counts = {round(room * (step / _SPLITS) ** 2) for step in range(1, _SPLITS)}
             splits += [(room - n, n) for n in sorted(counts) if n >= 2]
@@ -91,7 +92,7 @@ class TwoBandwidth(DimensionMethod):
             choices, key=lambda choice: choice.predicted_mse(dimension=dimension, c_b=abs(c_b), c_v=c_v)
         )
 
-    def estimate(self, points: Tensor, run: Run) -> Outcome:
+    def _estimate(self, points: Tensor, run: Run) -> Outcome:
         if run.window and self.shuffle:
             raise InputError("A shuffled split cannot honour window=. Pass TwoBandwidth(shuffle=False).")
         size = points.shape[1]
@@ -105,29 +106,29 @@ class TwoBandwidth(DimensionMethod):
         def lengths(rows: Tensor, ranks: list[int]) -> Tensor:
             return log_radii(run.search.over(points[:, rows[-m:]]).knn(points[:, rows[:n]], ranks)[0])
 
-        if self.correlated:
-            growth = lengths(order, [k, 2 * k]).diff()
-        else:
+        if self.independent:
             growth = lengths(order[room:], [2 * k]) - lengths(order[:room], [k])
+        else:
+            growth = lengths(order, [k, 2 * k]).diff()
         if not bool((growth.mean(1) > 0).all()):
             raise InputError(
                 f"Distances do not grow from rank {k} to {2 * k} with {method!r}: noise swamps the signal. "
-                "Raise n, or pass correlated=True."
+                "Raise n, or pass independent=False."
             )
         outcome = reciprocal(method, growth[..., 0] / self._span(k), self._sharing(m, n), run.window)
         # An independent term mixes two rows, so it belongs to neither.
-        terms, rows = (outcome.terms, order[:n]) if self.correlated else (None, None)
+        terms, rows = (None, None) if self.independent else (outcome.terms, order[:n])
         return replace(outcome, terms=terms, rows=rows, diagnostics=constants)
 
     def _sharing(self, m: int, n: int) -> float:
         """The factor by which shared reference points raise the variance. It is fitted to simulations."""
-        return 1 + n / (4 * m) if self.correlated else 1.0
+        return 1.0 if self.independent else 1 + n / (4 * m)
 
     def _span(self, k: int) -> float:
         return digamma(2 * k) - digamma(k) if self.bias_correction else math.log((2 * k - 1) / (k - 1))
 
     def _room(self, size: int) -> int:
-        return size if self.correlated else size // 2
+        return size // 2 if self.independent else size
 
     def _split(self, size: int) -> tuple[int, int]:
         room, least = self._room(size), 2 * (self.k or self._least_k)
@@ -144,10 +145,10 @@ class TwoBandwidth(DimensionMethod):
 def _constants(points: Tensor, run: Run) -> dict[str, float]:
     """The arguments of ``predicted_mse`` from a pilot estimate, averaged over the batch."""
     size = points.shape[1]
-    pilot = Extrapolated(n=None if run.window else _PILOT_ROWS).estimate(points, run)
+    pilot = Extrapolated(n=None if run.window else _PILOT_ROWS)._estimate(points, run)
     assert pilot.bias_error is not None
-    d, seen = pilot.value[:, None], pilot.diagnostics["dimensions"]
-    ranks = seen.new_tensor(pilot.diagnostics["ranks"])
+    d, seen = pilot.value[:, None], pilot.diagnostics["curve"]
+    ranks = seen.new_tensor(pilot.diagnostics["k"])
     shape = (ranks / size) ** (2 / d)
     weight = ranks * shape / (ranks * shape.square()).sum(-1, keepdim=True)
     slope = (weight * (seen - d)).sum(-1)

@@ -32,7 +32,8 @@ class Extrapolated(DimensionMethod):
     ``j log(r_(j+1) / r_j)`` has the mean ``1 / d`` on a flat density. Its means over j = 1, 2 to 3, 4 to 7
     and so on give a curve of dimension against scale, which edges, curvature and noise bend in known ways.
     The value is that curve at scale zero, averaged over the explanations that fit; ``bias_error`` is what
-    they leave open. ``diagnostics`` holds the curve: ``"ranks"``, ``"radii"`` and ``"dimensions"``.
+    they leave open. ``diagnostics`` holds ``curve`` and ``curve_stderr`` at the ranks ``k`` with which the
+    octaves start, and their ``radii``.
 
     Attributes:
         k: The farthest neighbour, a power of two. By default 128, or at most a quarter of the rows.
@@ -50,7 +51,7 @@ class Extrapolated(DimensionMethod):
         if self.k and self.k.bit_count() > 1:
             raise InputError(f"k={self.k} is not usable. Pass a power of two, such as 64.")
 
-    def estimate(self, points: Tensor, run: Run) -> Outcome:
+    def _estimate(self, points: Tensor, run: Run) -> Outcome:
         size = points.shape[1]
         m = others(size, run.window, self.k or _LEAST_K)
         k = self.k or min(_USUAL_K, max(_LEAST_K, 2 ** ((m + 1).bit_length() - 3)))
@@ -93,9 +94,10 @@ class Extrapolated(DimensionMethod):
             terms=value[:, None] * (1 + n * torch.einsum("bns,bs->bn", shares, fit.gradient)),
             rows=rows,
             diagnostics={
-                "ranks": tuple(2**octave for octave in range(octaves)),
+                "k": tuple(2**octave for octave in range(octaves)),
+                "curve": seen.detach().reciprocal(),
+                "curve_stderr": (noise.diagonal(dim1=1, dim2=2).sqrt() / seen).detach(),
                 "radii": log_radius.detach().exp(),
-                "dimensions": seen.detach().reciprocal(),
             },
         )
 

@@ -17,7 +17,7 @@ from .._samples.seeds import generator
 from .allowances import resolution_bias, unsupported
 from .curves import PIVOT, Curve, curves, term_noise
 from .extrapolation import Limit, extrapolate
-from .functionals import Functional, Renyi, Tsallis
+from .functionals import Functional, RenyiEntropy, TsallisEntropy
 from .leave_one_out import LeaveOneOut, others
 from .outcome import Job, Method, Outcome
 
@@ -45,22 +45,22 @@ class Ensemble(Method):
 
     Attributes:
         k: The largest k. By default 128, and less for very small and very large samples.
-        scores: Whether to use the normal scores too. Without them the call is quicker and less accurate.
+        normal_scores: Whether to use the normal scores too. Without them it is quicker and less accurate.
     """
 
     k: int | None = None
-    scores: bool = True
+    normal_scores: bool = True
 
     def __post_init__(self) -> None:
         if self.k is not None:
             object.__setattr__(self, "k", check_integer("k", self.k, 2))
-        check_choice("scores", self.scores, (True, False))
+        check_choice("normal_scores", self.normal_scores, (True, False))
 
     def __repr__(self) -> str:
-        return f"Ensemble(k={self.k}{'' if self.scores else ', scores=False'})"
+        return f"Ensemble(k={self.k}{'' if self.normal_scores else ', normal_scores=False'})"
 
     @classmethod
-    def evaluate(cls, methods: Sequence[Ensemble], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
+    def _evaluate(cls, methods: Sequence[Ensemble], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
         kinds = [(_first_rank(each), each.needs_x) for each in job.functionals]  # these decide the ranks
         for place, method in enumerate(methods):
             found: dict[int, Outcome] = {}
@@ -88,19 +88,21 @@ class Ensemble(Method):
         batch, size, _ = job.points.shape
         ranks = self._ranks(first, size, job.run.window)
         # Tsallis entropies are extrapolated as Renyi's, on the log scale, so that the two agree.
-        on_log_scale = [Renyi(each.alpha) if isinstance(each, Tsallis) else each for each in functionals]
+        on_log_scale = [
+            RenyiEntropy(each.alpha) if isinstance(each, TsallisEntropy) else each for each in functionals
+        ]
         step = max(1, _GROUP_ROWS // size)
         groups = []
         for start in range(0, batch, step):
             problems = slice(start, start + step)
             views = [self._linear(problems, ranks, on_log_scale, job)]
-            if self.scores and size >= _ROWS_A_COLUMN * job.points.shape[2]:
+            if self.normal_scores and size >= _ROWS_A_COLUMN * job.points.shape[2]:
                 views.append(self._scored(problems, first, on_log_scale, job))
             groups.append([_blend(pair, job) for pair in zip(*views, strict=True)])
         outcomes = []
         for functional, parts in zip(functionals, zip(*groups, strict=True), strict=True):
             joined = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-            if isinstance(functional, Tsallis):
+            if isinstance(functional, TsallisEntropy):
                 joined = _as_tsallis(joined, functional)
             value, stderr, bias = (joined.pop(name) for name in ("value", "stderr", "bias_error"))
             terms = joined.pop("terms") + value.unsqueeze(-1) if "terms" in joined else None
@@ -206,12 +208,12 @@ def _blend(views: Sequence[_View], job: Job) -> dict[str, Tensor]:
         ).sqrt(),
         "frame_values": values,
         "frame_weights": weights,
-        "local_dimension": dimension,
+        "dimension": dimension,
         **terms,
     }
 
 
-def _as_tsallis(renyi: dict[str, Tensor], functional: Tsallis) -> dict[str, Tensor]:
+def _as_tsallis(renyi: dict[str, Tensor], functional: TsallisEntropy) -> dict[str, Tensor]:
     def convert(entropy: Tensor) -> Tensor:
         return functional.link(torch.ones_like(entropy), -entropy)[0]
 
@@ -232,7 +234,7 @@ def _with_gradient(outcome: Outcome, functional: Functional, job: Job) -> Outcom
     if not (job.points.requires_grad or functional.g(probe, job.points[:1, :1], probe).requires_grad):
         return outcome
     plain = LeaveOneOut(k=max(min(4, outcome.method.k), _first_rank(functional)))
-    [(_, [carrier])] = plain.evaluate([plain], replace(job, functionals=[functional]))
+    [(_, [carrier])] = plain._evaluate([plain], replace(job, functionals=[functional]))
     job.run.note(f"The gradient is that of {plain!r}, since the ensemble's ranks and weights have none.")
     terms = outcome.terms
     if terms is not None and carrier.terms is not None:

@@ -23,6 +23,33 @@ from .._errors import InputError, check_number
 _STEP = 0.5  # in log f: about the noise of a density estimate
 
 
+@dataclass(frozen=True)
+class Shannon:
+    """The entropy ``-E[log f]``, as the ``functional`` of a sweep, a study or a prediction."""
+
+
+@dataclass(frozen=True)
+class _Order:
+    alpha: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "alpha", check_number("alpha", self.alpha, 0))
+
+
+@dataclass(frozen=True)
+class Renyi(_Order):
+    """The entropy ``log E[f^(alpha - 1)] / (1 - alpha)``, for ``alpha > 0``. At 1 it is Shannon's."""
+
+
+@dataclass(frozen=True)
+class Tsallis(_Order):
+    """The entropy ``(E[f^(alpha - 1)] - 1) / (1 - alpha)``, for ``alpha > 0``. At 1 it is Shannon's."""
+
+
+FunctionalLike = Shannon | Renyi | Tsallis | Callable[[Tensor, Tensor], Tensor]
+"""How a user names a functional. :func:`as_functional` gives the formulas behind it."""
+
+
 class Functional(ABC):
     """What to estimate. ``x`` is ``(..., d)``; the other tensors broadcast to ``(...)``."""
 
@@ -77,9 +104,7 @@ class Functional(ABC):
 
 
 @dataclass(frozen=True)
-class Shannon(Functional):
-    """The entropy ``-E[log f]``."""
-
+class ShannonEntropy(Functional):
     name = "Shannon entropy"
 
     def g(self, log_f: Tensor, x: Tensor | None, level: Tensor) -> Tensor:
@@ -95,12 +120,11 @@ class _Power(Functional):
 
     alpha: float
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "alpha", check_number("alpha", self.alpha, 0))
+    family: ClassVar[str]
 
     @property
     def name(self) -> str:
-        return f"{type(self).__name__} entropy of order {self.alpha:g}"
+        return f"{self.family} entropy of order {self.alpha:g}"
 
     @property
     def power(self) -> float:
@@ -118,17 +142,16 @@ class _Power(Functional):
 
 
 @dataclass(frozen=True)
-class Renyi(_Power):
-    """The entropy ``log E[f^(alpha - 1)] / (1 - alpha)``, for ``alpha > 0``. At 1 it is Shannon's."""
+class RenyiEntropy(_Power):
+    family = "Renyi"
 
     def link(self, mean: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
         return mean.log() / self.power - level, 1 / (self.power * mean)
 
 
 @dataclass(frozen=True)
-class Tsallis(_Power):
-    """The entropy ``(E[f^(alpha - 1)] - 1) / (1 - alpha)``, for ``alpha > 0``. At 1 it is Shannon's."""
-
+class TsallisEntropy(_Power):
+    family = "Tsallis"
     in_nats: ClassVar[bool] = False
 
     def link(self, mean: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
@@ -203,14 +226,19 @@ def _stencil(k: float, m: int) -> list[tuple[float, float]]:
 
 
 def as_functional(value: Any) -> Functional:
-    """The functional meant by an argument: one of the classes here, or a function ``g(f, x)``."""
-    if isinstance(value, _Power) and abs(value.power) < 1e-8:
-        return Shannon()
-    if isinstance(value, Functional):
-        return value
+    """The functional that an argument of the type :data:`FunctionalLike` stands for."""
+    if isinstance(value, Shannon) or (isinstance(value, _Order) and abs(1 - value.alpha) < 1e-8):
+        return ShannonEntropy()
+    if isinstance(value, _Order):
+        return (RenyiEntropy if isinstance(value, Renyi) else TsallisEntropy)(value.alpha)
     if not callable(value) or isinstance(value, type):
         raise InputError(
             f"{value!r} is not a functional. Pass bpi.Shannon(), bpi.Renyi(alpha), bpi.Tsallis(alpha) or a "
             "function g(f, x) of tensors."
         )
     return Expectation(value)
+
+
+def or_shannon(value: FunctionalLike | None) -> FunctionalLike:
+    """The default of every argument named ``functional``."""
+    return Shannon() if value is None else value

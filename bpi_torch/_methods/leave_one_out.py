@@ -31,7 +31,7 @@ class LeaveOneOut(Method):
         object.__setattr__(self, "k", check_integer("k", self.k))
 
     @classmethod
-    def evaluate(cls, methods: Sequence[LeaveOneOut], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
+    def _evaluate(cls, methods: Sequence[LeaveOneOut], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
         frame, window, size = job.frame, job.run.window, job.points.shape[1]
         ranks = sorted({method.k for method in methods})
         m = others(size, window, ranks[-1])

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from .._density.frames import Boxed, Frame, Plain
@@ -43,6 +44,11 @@ class Outcome:
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     in_nats: tuple[str, ...] = ()
 
+    @property
+    def bias_or_zero(self) -> Tensor:
+        """``(B,)``: ``bias_error``, with 0 for a method that makes no allowance for bias."""
+        return torch.zeros_like(self.value) if self.bias_error is None else self.bias_error
+
 
 @dataclass(frozen=True)
 class Job:
@@ -68,7 +74,7 @@ class Method(ABC):
 
     @classmethod
     @abstractmethod
-    def evaluate(cls, methods: Sequence[Self], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
+    def _evaluate(cls, methods: Sequence[Self], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
         """For each of ``methods``, in any order, yield its place and one outcome for each functional.
 
         The methods come together so that they can share searches.

@@ -88,7 +88,7 @@ def split_balls(requests: Sequence[Request], frame: Frame, run: Run) -> Iterator
 def boundary_rule(request: Request, d: int) -> tuple[int, float | None] | None:
     """K and q of the request's boundary step, if it has one; q is None if it comes from the data."""
     if isinstance(request.boundary, LipschitzRule):
-        return request.graph_k, request.boundary.q(request.k, request.graph_k, request.n, d)
+        return request.graph_k, request.boundary._q(request.k, request.graph_k, request.n, d)
     if isinstance(request.boundary, bool):
         return (request.graph_k, None) if request.boundary else None
     return request.graph_k, request.boundary

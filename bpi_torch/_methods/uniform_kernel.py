@@ -58,7 +58,7 @@ class UniformKernel(Method):
         return BPI(k=self.k, m=self.m, n=self.n, boundary=self.boundary, shuffle=self.shuffle)
 
     @classmethod
-    def evaluate(cls, methods: Sequence[UniformKernel], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
+    def _evaluate(cls, methods: Sequence[UniformKernel], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
         if job.points.requires_grad and torch.is_grad_enabled():
             raise InputError("x needs a gradient, and UniformKernel has none. Pass x.detach(), or use BPI.")
         for place, method in enumerate(methods):

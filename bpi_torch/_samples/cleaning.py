@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from .._errors import InputError, check_choice
+from .._errors import InputError, check_choice, check_integer
 from .._memory import parse_budget
 
 
@@ -36,14 +36,12 @@ class Cleaning:
     device: torch.device | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.seed, bool) or not isinstance(self.seed, numbers.Integral):
-            raise InputError(f"seed={self.seed!r} is not usable. Pass an integer.")
         check_choice("nan_policy", self.nan_policy, ("raise", "omit"))
         check_choice("ties", self.ties, ("auto", "drop", "spread"))
         steps: Any = self.resolution
         steps = steps.tolist() if hasattr(steps, "tolist") else steps
         steps = tuple(map(_step, steps)) if isinstance(steps, list | tuple) else _step(steps)
-        object.__setattr__(self, "seed", int(self.seed))
+        object.__setattr__(self, "seed", check_integer("seed", self.seed, 0))
         object.__setattr__(self, "resolution", steps)
         object.__setattr__(self, "memory", parse_budget(self.memory))
         object.__setattr__(self, "device", _device(self.device))

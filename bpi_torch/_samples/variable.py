@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 
+from .._errors import InputError
 from .._memory import allocate, row_chunks
 from .seeds import numpy_generator
 
@@ -60,6 +63,28 @@ def some_rows(rows: int, most: int) -> slice | np.ndarray:
         return slice(None)
     drawn = np.sort(numpy_generator(0, "some rows").integers(rows, size=most))
     return drawn[np.diff(drawn, prepend=-1) > 0]
+
+
+def column_number(column: Any, names: Sequence[str] | None, width: int, argument: str) -> int:
+    """The place of a column that ``argument`` gives by name or by number. Negative numbers count back."""
+    if isinstance(column, str) and names and column in names:
+        return names.index(column)
+    if (
+        isinstance(column, numbers.Integral)
+        and not isinstance(column, bool)
+        and -width <= int(column) < width
+    ):
+        return int(column) % width
+    named = f", or one of {listed(list(map(repr, names)))}" if names else ""
+    raise InputError(
+        f"{argument} holds {column!r}, which is not a column. Pass a number from 0 to {width - 1}{named}."
+    )
+
+
+def check_distinct(names: Sequence[str] | None, argument: str) -> None:
+    """Refuse a table in which a name could mean two columns."""
+    if names and len(set(names)) < len(names):
+        raise InputError(f"The column names of {argument} repeat: {listed(names)}. Make them distinct.")
 
 
 def listed(words: Sequence[str]) -> str:

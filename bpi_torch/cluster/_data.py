@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +12,7 @@ from .._errors import InputError, check_integer
 from .._samples.convert import as_tensor, table_columns
 from .._samples.labels import encode, is_labels
 from .._samples.seeds import numpy_generator
+from .._samples.variable import check_distinct, column_number
 from ..densities import Density
 from ._describe import describe, digest, probe
 
@@ -39,13 +39,11 @@ class Rows:
         table = table_columns(data) or []
         labels = tuple(at for at, (_, column) in enumerate(table) if is_labels(column))
         if labels:
-            coded = {
+            check_distinct([label for label, _ in table], name)
+            data = {
                 label: encode(column, name)[0].flatten().numpy(force=True) if at in labels else column
                 for at, (label, column) in enumerate(table)
             }
-            if len(coded) < len(table):
-                raise InputError(f"{name} has two columns of one name. Rename one.")
-            data = coded
         tensor, names = as_tensor(data, name)
         if tensor.ndim not in (1, 2) or not tensor.numel():
             raise InputError(
@@ -54,22 +52,12 @@ class Rows:
             )
         return cls(tensor.numpy(force=True).reshape(len(tensor), -1), names, labels)
 
-    def find(self, columns: Columns | None) -> list[int]:
+    def find(self, columns: Columns | None, argument: str = "columns") -> list[int]:
         """The positions of columns given by name or number; of all for None."""
         width = self.values.shape[1]
         if columns is None:
             return list(range(width))
-        positions = []
-        for column in as_list(columns):
-            if isinstance(column, str) and column in (self.names or ()):
-                positions.append((self.names or ()).index(column))
-            elif isinstance(column, numbers.Integral) and 0 <= int(column) < width:
-                positions.append(int(column))
-            else:
-                names = f", or one of {', '.join(self.names):.200}" if self.names else ""
-                raise InputError(
-                    f"There is no column {column!r}. Pass a number from 0 to {width - 1}{names}."
-                )
+        positions = [column_number(column, self.names, width, argument) for column in as_list(columns)]
         if not positions or len(set(positions)) < len(positions):
             raise InputError(f"The columns {columns!r} are not usable. Name at least one, and each once.")
         return positions

@@ -14,12 +14,20 @@ import torch
 from .._errors import InputError, check_number
 from .._estimate import Estimate
 from .._measures.dimension import MEASURE, checked_method, intrinsic_dimension
+from .._measures.entropy import entropy_method
 from .._measures.information import chosen_method, mutual_information
 from .._measures.report import unit_scale
 from .._methods.dimension_extrapolated import Extrapolated
-from .._methods.ensemble import Ensemble
-from .._methods.functionals import Expectation, Functional, Renyi, Shannon, Tsallis, as_functional
-from .._methods.outcome import Method
+from .._methods.functionals import (
+    Expectation,
+    Functional,
+    FunctionalLike,
+    RenyiEntropy,
+    ShannonEntropy,
+    TsallisEntropy,
+    as_functional,
+    or_shannon,
+)
 from .._options import Options, Run
 from .._sweep import sweep
 from ..densities import Density, Exponential, Normal, UniformCube
@@ -30,19 +38,19 @@ from ._describe import describe, probe
 _PLACEMENT = ("device", "backend", "memory", "progress")
 
 Cell = tuple[int, int]
-"""The place of a quantity among a measure's ``names``, and of a configuration among its ``methods``."""
+"""The place of a quantity among a measure's ``_names``, and of a configuration among its ``_methods``."""
 
 
 class Measure(ABC):
     """Configurations that estimate one or more quantities. On one sample they make one task.
 
     Attributes:
-        names: The name of each quantity, for the table's ``measure`` column.
-        shares_searches: Whether :meth:`estimate` gains from taking several configurations at once.
+        _names: The name of each quantity, for the table's ``measure`` column.
+        _shares_searches: Whether :meth:`_estimate` gains from taking several configurations at once.
     """
 
-    shares_searches: ClassVar[bool] = False
-    names: list[str]
+    _shares_searches: ClassVar[bool] = False
+    _names: list[str]
 
     def __init__(
         self,
@@ -51,13 +59,13 @@ class Measure(ABC):
         truth: Mapping[str, float] | None,
         options: dict[str, Any],
     ) -> None:
-        self.methods = as_list(methods)
-        if not self.methods:
+        self._methods = as_list(methods)
+        if not self._methods:
             raise InputError("methods is empty. Pass at least one, or None for the default.")
         if truth is not None and not isinstance(truth, Mapping):
             raise InputError(f"truth={truth!r} is not usable. Map names of data sets to true values.")
-        self.truth = {name: check_number("truth", value) for name, value in (truth or {}).items()}
-        self.options = options
+        self._truth = {name: check_number("truth", value) for name, value in (truth or {}).items()}
+        self._options = options
         own = inspect.signature(function).parameters.values()
         keywords = {each.name for each in own if each.kind is each.KEYWORD_ONLY} | set(
             Options.__annotations__
@@ -70,28 +78,28 @@ class Measure(ABC):
         self._run()
 
     def _run(self) -> Run:
-        return Run.from_options({k: v for k, v in self.options.items() if k in Options.__annotations__})
+        return Run.from_options({k: v for k, v in self._options.items() if k in Options.__annotations__})
 
-    def cells(self) -> list[Cell]:
-        return [(name, method) for name in range(len(self.names)) for method in range(len(self.methods))]
+    def _cells(self) -> list[Cell]:
+        return [(name, method) for name in range(len(self._names)) for method in range(len(self._methods))]
 
-    def true_values(self, source: Source) -> list[float]:
+    def _true_values(self, source: Source) -> list[float]:
         """The true value of each quantity in the unit of the estimates; NaN where it is not known."""
-        if source.name in self.truth:
-            return [self.truth[source.name]]
-        return self._known(source.density, source.head) if source.density else [math.nan] * len(self.names)
+        if source.name in self._truth:
+            return [self._truth[source.name]]
+        return self._known(source.density, source.head) if source.density else [math.nan] * len(self._names)
 
-    def settings(self, sources: Sequence[Source]) -> dict[str, Any]:
+    def _settings(self, sources: Sequence[Source]) -> dict[str, Any]:
         return describe(
-            {"names": self.names, "methods": self.methods, "truth": self.truth, "options": self.options}
+            {"names": self._names, "methods": self._methods, "truth": self._truth, "options": self._options}
         )
 
     @abstractmethod
-    def arguments(self, rows: Rows) -> dict[str, Any]:
-        """The keywords that give :meth:`estimate` its data, from the columns of a sample."""
+    def _arguments(self, rows: Rows) -> dict[str, Any]:
+        """The keywords that give :meth:`_estimate` its data, from the columns of a sample."""
 
     @abstractmethod
-    def estimate(self, names: Sequence[int], methods: Sequence[int], **keywords: Any) -> Iterable[Estimate]:
+    def _estimate(self, names: Sequence[int], methods: Sequence[int], **keywords: Any) -> Iterable[Estimate]:
         """One estimate for each of the quantities and configurations, of which the latter vary fastest."""
 
     @abstractmethod
@@ -110,52 +118,49 @@ class Entropy(Measure):
         options: ``support``, and the :class:`bpi_torch.Options` that bear on the answer.
     """
 
-    shares_searches = True
+    _shares_searches = True
 
     def __init__(
         self,
         /,
         methods: Any = None,
         *,
-        functional: Any = None,
+        functional: FunctionalLike | Sequence[FunctionalLike | None] | None = None,
         columns: Columns | None = None,
         truth: Mapping[str, float] | None = None,
         **options: Any,
     ) -> None:
         super().__init__(sweep, methods, truth, options)
-        self.columns = columns
-        wanted = as_list(functional)
-        self.functionals = [Shannon() if each is None else as_functional(each) for each in wanted]
-        self.names = [each.name + _of(columns) for each in self.functionals]
-        if not wanted:
+        self._columns = columns
+        self._wanted = list(map(or_shannon, as_list(functional)))
+        self._functionals = list(map(as_functional, self._wanted))
+        self._names = [each.name + _of(columns) for each in self._functionals]
+        if not self._wanted:
             raise InputError("functional is empty. Pass at least one, or None for Shannon's entropy.")
-        if self.truth and len(wanted) > 1:
+        if self._truth and len(self._wanted) > 1:
             raise InputError("truth belongs to one functional. Give each functional an Entropy of its own.")
-        for each in self.functionals:
+        for each in self._functionals:
             unit_scale(self._run(), each.name, each.in_nats)
-        for method in self.methods:
-            if method is not None and not isinstance(method, Method):
-                raise InputError(
-                    f"{method!r} does not estimate entropies. Pass objects such as bpi.BPI(k=8)."
-                )
+        for method in self._methods:
+            entropy_method(method)
 
-    def arguments(self, rows: Rows) -> dict[str, Any]:
-        return {"x": rows.select(self.columns)}
+    def _arguments(self, rows: Rows) -> dict[str, Any]:
+        return {"x": rows.select(self._columns)}
 
-    def estimate(self, names: Sequence[int], methods: Sequence[int], **keywords: Any) -> Iterable[Estimate]:
-        chosen = [self.methods[at] or Ensemble() for at in methods]
-        functionals = [self.functionals[at] for at in names]
-        return sweep(methods=chosen, functional=functionals, **self.options, **keywords)
+    def _estimate(self, names: Sequence[int], methods: Sequence[int], **keywords: Any) -> Iterable[Estimate]:
+        chosen = [self._methods[at] for at in methods]
+        functionals = [self._wanted[at] for at in names]
+        return sweep(methods=chosen, functional=functionals, **self._options, **keywords)
 
-    def settings(self, sources: Sequence[Source]) -> dict[str, Any]:
-        heads = [source.head.values[:, source.head.find(self.columns)] for source in sources]
-        behaviour = [[_behaviour(each, head) for head in heads] for each in self.functionals]
-        return {**super().settings(sources), "functionals": describe(self.functionals), "probes": behaviour}
+    def _settings(self, sources: Sequence[Source]) -> dict[str, Any]:
+        heads = [source.head.values[:, source.head.find(self._columns)] for source in sources]
+        behaviour = [[_behaviour(each, head) for head in heads] for each in self._functionals]
+        return {**super()._settings(sources), "functionals": describe(self._wanted), "probes": behaviour}
 
     def _known(self, density: Density, head: Rows) -> list[float]:
-        whole = len(head.find(self.columns)) == density.dim
+        whole = len(head.find(self._columns)) == density.dim
         scale = unit_scale(self._run(), "entropy", True)
-        return [_true_entropy(density, each) * scale if whole else math.nan for each in self.functionals]
+        return [_true_entropy(density, each) * scale if whole else math.nan for each in self._functionals]
 
 
 class MutualInformation(Measure):
@@ -179,27 +184,27 @@ class MutualInformation(Measure):
         **options: Any,
     ) -> None:
         super().__init__(mutual_information, methods, truth, options)
-        self.groups = {"x": x, "y": y} if given is None else {"x": x, "y": y, "given": given}
+        self._groups = {"x": x, "y": y} if given is None else {"x": x, "y": y, "given": given}
         condition = "" if given is None else f" given {_listed(given)}"
-        self.names = [f"mutual information of {_listed(x)} and {_listed(y)}{condition}"]
-        for method in self.methods:
+        self._names = [f"mutual information of {_listed(x)} and {_listed(y)}{condition}"]
+        for method in self._methods:
             chosen_method(method)
 
-    def arguments(self, rows: Rows) -> dict[str, Any]:
-        positions = [at for columns in self.groups.values() for at in rows.find(columns)]
+    def _arguments(self, rows: Rows) -> dict[str, Any]:
+        positions = [at for name, columns in self._groups.items() for at in rows.find(columns, name)]
         if len(set(positions)) < len(positions):
-            raise InputError(f"{' and '.join(self.groups)} share a column. Name each in one of them only.")
-        return {name: rows.select(columns, allow_labels=True) for name, columns in self.groups.items()}
+            raise InputError(f"{' and '.join(self._groups)} share a column. Name each in one of them only.")
+        return {name: rows.select(columns, allow_labels=True) for name, columns in self._groups.items()}
 
-    def estimate(self, names: Sequence[int], methods: Sequence[int], **keywords: Any) -> Iterable[Estimate]:
-        return (mutual_information(method=self.methods[at], **self.options, **keywords) for at in methods)
+    def _estimate(self, names: Sequence[int], methods: Sequence[int], **keywords: Any) -> Iterable[Estimate]:
+        return (mutual_information(method=self._methods[at], **self._options, **keywords) for at in methods)
 
     def _known(self, density: Density, head: Rows) -> list[float]:
         if type(density) in (UniformCube, Exponential):
             return [0.0]
         if type(density) is not Normal:
             return [math.nan]
-        x, y, *rest = map(head.find, self.groups.values())
+        x, y, *rest = map(head.find, self._groups.values())
         given = rest[0] if rest else []
 
         def log_det(columns: list[int]) -> float:
@@ -207,7 +212,7 @@ class MutualInformation(Measure):
             return float(np.linalg.slogdet(density.correlation**lags)[1])
 
         nats = (log_det(x) + log_det(y) - log_det(x + y) - log_det([])) / 2
-        return [nats * unit_scale(self._run(), self.names[0], True)]
+        return [nats * unit_scale(self._run(), self._names[0], True)]
 
 
 class IntrinsicDimension(Measure):
@@ -223,20 +228,20 @@ class IntrinsicDimension(Measure):
         **options: Any,
     ) -> None:
         super().__init__(intrinsic_dimension, methods, truth, options)
-        self.columns = columns
-        self.names = [MEASURE + _of(columns)]
+        self._columns = columns
+        self._names = [MEASURE + _of(columns)]
         unit_scale(self._run(), MEASURE, False)
-        for method in self.methods:
+        for method in self._methods:
             checked_method(method, Extrapolated())
 
-    def arguments(self, rows: Rows) -> dict[str, Any]:
-        return {"x": rows.select(self.columns)}
+    def _arguments(self, rows: Rows) -> dict[str, Any]:
+        return {"x": rows.select(self._columns)}
 
-    def estimate(self, names: Sequence[int], methods: Sequence[int], **keywords: Any) -> Iterable[Estimate]:
-        return (intrinsic_dimension(method=self.methods[at], **self.options, **keywords) for at in methods)
+    def _estimate(self, names: Sequence[int], methods: Sequence[int], **keywords: Any) -> Iterable[Estimate]:
+        return (intrinsic_dimension(method=self._methods[at], **self._options, **keywords) for at in methods)
 
     def _known(self, density: Density, head: Rows) -> list[float]:
-        return [float(len(head.find(self.columns)))]
+        return [float(len(head.find(self._columns)))]
 
 
 def _listed(columns: Columns) -> str:
@@ -248,11 +253,11 @@ def _of(columns: Columns | None) -> str:
 
 
 def _true_entropy(density: Density, functional: Functional) -> float:
-    if isinstance(functional, Renyi | Tsallis):
+    if isinstance(functional, RenyiEntropy | TsallisEntropy):
         # Relative to the density exp(-Renyi entropy), the mean of either's terms is 1.
         level = torch.tensor(-density.renyi_entropy(functional.alpha), dtype=torch.float64)
         return float(functional.link(torch.ones_like(level), level)[0])
-    return density.entropy() if isinstance(functional, Shannon) else math.nan
+    return density.entropy() if isinstance(functional, ShannonEntropy) else math.nan
 
 
 def _behaviour(functional: Functional, head: np.ndarray) -> str | None:

@@ -76,7 +76,7 @@ def run(
 
     @functools.cache
     def true_values(data: str, measure: int) -> list[float]:
-        return study._measures[measure].true_values(study._sources[data])
+        return study._measures[measure]._true_values(study._sources[data])
 
     placement = {"device": device, "backend": backend, "memory": memory}
     with contextlib.ExitStack() as stack:

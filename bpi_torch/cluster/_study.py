@@ -65,7 +65,7 @@ class Study:
                 "cluster.MutualInformation(methods, x=..., y=...) and cluster.IntrinsicDimension(methods)."
             )
         by_name = sizes if isinstance(sizes, Mapping) else dict.fromkeys(data, sizes)
-        for argument, names in [("sizes", by_name), *(("truth", each.truth) for each in self._measures)]:
+        for argument, names in [("sizes", by_name), *(("truth", each._truth) for each in self._measures)]:
             for name in (name for name in names if name not in data):
                 raise InputError(f"{argument} names {name!r}, but the data sets are {list(data)}.")
         self._sources = {name: Source(name, each, by_name.get(name)) for name, each in data.items()}
@@ -77,7 +77,7 @@ class Study:
         return samples * len(self._measures) * self._replicates
 
     def __repr__(self) -> str:
-        cells = sum(len(measure.cells()) for measure in self._measures)
+        cells = sum(len(measure._cells()) for measure in self._measures)
         rows = len(self) // len(self._measures) * cells
         return f"Study of {', '.join(self._sources)}: {rows:,} estimates in {len(self):,} tasks"
 
@@ -95,13 +95,13 @@ class Study:
             )
         for source, measure in itertools.product(self._sources.values(), self._measures):
             try:
-                measure.arguments(source.head)
+                measure._arguments(source.head)
             except InputError as error:
-                raise InputError(f"data[{source.name!r}], {measure.names[0]}: {error}") from None
+                raise InputError(f"data[{source.name!r}], {measure._names[0]}: {error}") from None
         labels = Counter(
-            (measure.names[name], configuration(measure.methods[method]))
+            (measure._names[name], configuration(measure._methods[method]))
             for measure in self._measures
-            for name, method in measure.cells()
+            for name, method in measure._cells()
         )
         (name, method), count = labels.most_common(1)[0]
         if count > 1:
@@ -135,5 +135,5 @@ def settings_of(study: Study) -> dict[str, Any]:
         "seed": study._seed,
         "replicates": study._replicates,
         "data": [source.settings() for source in sources],
-        "measures": [measure.settings(sources) for measure in study._measures],
+        "measures": [measure._settings(sources) for measure in study._measures],
     }

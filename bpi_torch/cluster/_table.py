@@ -60,10 +60,10 @@ def stored_rows(
 
     shared = {"data": task.data, "sample_size": task.size, "replicate": task.replicate, "seed": task.seed}
     rows = []
-    for (name, place), result in zip(measure.cells(), results, strict=True):
-        method = measure.methods[place]
+    for (name, place), result in zip(measure._cells(), results, strict=True):
+        method = measure._methods[place]
         asked = {
-            "measure": measure.names[name],
+            "measure": measure._names[name],
             "configuration": configuration(method),
             "method": "default" if method is None else type(method).__name__,
             "parameters": json.dumps(describe(fields_of(method))),

@@ -56,14 +56,14 @@ def compute(study: Study, task: Task, placement: Mapping[str, Any]) -> list[Resu
     measure = study._measures[task.measure]
     with _QUIET:
         try:
-            data = measure.arguments(study._sources[task.data].draw(task.size, task.seed))
+            data = measure._arguments(study._sources[task.data].draw(task.size, task.seed))
         except ImportError:
             raise
         except Exception as error:
-            return [failure(error)] * len(measure.cells())
+            return [failure(error)] * len(measure._cells())
         keywords = {**data, **placement, "seed": task.seed, "progress": False}
-        found = dict(_attempt(measure, range(len(measure.names)), range(len(measure.methods)), keywords))
-    return [found[cell] for cell in measure.cells()]
+        found = dict(_attempt(measure, range(len(measure._names)), range(len(measure._methods)), keywords))
+    return [found[cell] for cell in measure._cells()]
 
 
 def _attempt(
@@ -71,9 +71,9 @@ def _attempt(
 ) -> Iterator[tuple[Cell, Result]]:
     """Estimate all at once. If that fails, halve until the culprits stand alone; the rest still share."""
     cells = list(itertools.product(names, methods))
-    if measure.shares_searches or len(cells) == 1:
+    if measure._shares_searches or len(cells) == 1:
         try:
-            results = [_success(each) for each in measure.estimate(names, methods, **keywords)]
+            results = [_success(each) for each in measure._estimate(names, methods, **keywords)]
         except ImportError:
             raise
         except Exception as error:

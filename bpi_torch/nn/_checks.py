@@ -7,7 +7,7 @@ from typing import Any, Literal
 from torch import Tensor
 
 from .._errors import InputError, check_choice, check_integer, check_number
-from .._methods.functionals import Functional, Renyi, Shannon, as_functional
+from .._methods.functionals import Functional, Renyi, ShannonEntropy, as_functional
 
 Reduction = Literal["mean", "none"]
 
@@ -25,7 +25,7 @@ def check_options(k: int, eps: float | None, reduction: str, least_k: int = 1) -
 def check_alpha(alpha: float, k: int) -> Functional:
     """Return the entropy of order ``alpha``, if ``k`` allows it."""
     if alpha == 1:
-        return Shannon()
+        return ShannonEntropy()
     entropy = as_functional(Renyi(alpha))
     entropy.check_k(k)
     return entropy

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from .._density.sphere import log_cap_volume
 from .._density.volumes import log_ball_volume
-from .._methods.functionals import Functional, Shannon
+from .._methods.functionals import Functional, ShannonEntropy
 from ._checks import Reduction
 from ._neighbours import Cloud, radii
 
-SHANNON = Shannon()
+SHANNON = ShannonEntropy()
 
 
 def log_densities(

@@ -111,7 +111,7 @@ def _figures(estimates: Sequence[Estimate], level: float) -> np.ndarray:
 
 
 def has_curve(estimate: Estimate) -> bool:
-    return "curve" in estimate.diagnostics or "dimensions" in estimate.diagnostics
+    return "curve" in estimate.diagnostics
 
 
 def _curve_against_k(estimate: Estimate, level: float, ax: Axes | None) -> Axes:
@@ -123,15 +123,9 @@ def _curve_against_k(estimate: Estimate, level: float, ax: Axes | None) -> Axes:
     found = estimate.diagnostics
     low, high = (float(end.detach()) for end in estimate.interval(level))
     ax = axes(ax)
-    if "curve_stderr" in found:
-        k, value, stderr = array(found["k"]), found["curve"], found["curve_stderr"]
-        ends = Uncertain(value=value, stderr=stderr, bias_error=torch.zeros_like(stderr)).interval(level)
-        _band(ax, k, map(array, (value, *ends)), "one k at a time, with sampling error")
-    else:
-        k, value = (
-            array(found[name]) for name in (("k", "curve") if "curve" in found else ("ranks", "dimensions"))
-        )
-        ax.plot(k, value, marker="o", markersize=3, label="one k at a time")
+    k, value, stderr = array(found["k"]), found["curve"], found["curve_stderr"]
+    ends = Uncertain(value=value, stderr=stderr, bias_error=torch.zeros_like(stderr)).interval(level)
+    _band(ax, k, map(array, (value, *ends)), "one k at a time, with sampling error")
     (line,) = ax.plot([], [], label=f"estimate, {interval_label(level)}")
     ax.axhline(float(estimate), color=line.get_color())
     ax.axhspan(low, high, color=line.get_color(), alpha=0.2, linewidth=0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from .._errors import InputError
 from .._estimate import Estimate
 from .._samples.convert import as_tensor
+from .._samples.variable import column_number
 from .._sweep import Sweep
 from ._canvas import array, axes, check_result, legend_above, literal, quantity
 
@@ -37,11 +39,9 @@ def boundary(
         raise InputError(
             f"x has shape {tuple(tensor.shape)}. Pass the estimate's data, of two columns or more."
         )
-    known: dict[int | str, int] = {p: p for p in range(tensor.shape[1])}
-    known.update((name, p) for p, name in enumerate(names or ()))
-    if len(columns) != 2 or any(column not in known for column in columns):
+    if isinstance(columns, str) or not isinstance(columns, Sized) or len(columns) != 2:
         raise InputError(f"columns={columns!r} is not usable. Pass two names or numbers of columns of x.")
-    pair = [known[column] for column in columns]
+    pair = [column_number(column, names, tensor.shape[1], "columns") for column in columns]
     step = -(-len(rows) // _MOST_POINTS)
     points, shown = array(tensor[rows[::step]][:, pair]), flagged[::step]
     ax = axes(ax)

@@ -133,7 +133,7 @@ def test_the_example_and_the_manual_hold_valid_specs():
         (ENTROPY + 'functional = "lambda f, x: f"', "Write alpha or tsallis"),
         (ENTROPY + 'alpha = "half"', "alpha='half'"),
         (ENTROPY + "self = 1", "'self' is not an option"),
-        (ENTROPY + "columns = 1.5", "no column 1.5"),
+        (ENTROPY + "columns = 1.5", "columns holds 1.5"),
         (ENTROPY + "truth = 1", "Map names"),
         ('[data.a]\nfile = "absent.csv"', "absent.csv: No such file"),
         ("[data.a]\nfile = 3", "Write text"),

@@ -168,7 +168,7 @@ def test_warnings_go_into_rows_and_are_counted_once():
         (lambda: small(replicates=10**12), "Split it"),
         (lambda: small(measures=METHODS), "cluster.Entropy"),
         (lambda: small(measures=cluster.Entropy(METHODS * 2)), "asked for 2 times"),
-        (lambda: small(measures=cluster.Entropy(columns=2)), "no column 2"),
+        (lambda: small(measures=cluster.Entropy(columns=2)), "columns holds 2"),
         (lambda: small(measures=cluster.Entropy(truth={"other": 1})), "truth names 'other'"),
         (lambda: small(measures=cluster.MutualInformation(x=0, y=[0, 1])), "share a column"),
         (lambda: cluster.Entropy([]), "methods is empty"),

@@ -94,7 +94,7 @@ def test_a_window_keeps_a_trajectory_from_reading_as_a_curve():
         (lambda: dimension(np.r_[CUBE, [[np.nan] * 3]]), "nan_policy"),
         (lambda: dimension(CUBE, method=bpi.BPI()), "does not estimate dimension"),
         (lambda: dimension(CUBE, unit="bits"), "does not apply"),
-        (lambda: dimension(CUBE, method=bpi.TwoBandwidth(k=5, m=700, n=100, correlated=False)), "<= 750"),
+        (lambda: dimension(CUBE, method=bpi.TwoBandwidth(k=5, m=700, n=100, independent=True)), "<= 750"),
         (lambda: dimension(CUBE, method=bpi.TwoBandwidth(k=5), window=3), "shuffle=False"),
         (lambda: dimension(CUBE[:20], method=bpi.Costa()), "needs 24 rows"),
         (lambda: bpi.Extrapolated(k=100), "power of two"),

@@ -45,25 +45,25 @@ def test_farahmand_matches_its_formula():
     assert float(bpi.intrinsic_dimension(x, method=bpi.Farahmand(k=10))) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("correlated", [True, False])
+@pytest.mark.parametrize("independent", [False, True])
 @pytest.mark.parametrize("corrected", [True, False])
-def test_two_bandwidths_match_the_papers_formula(correlated, corrected):
+def test_two_bandwidths_match_the_papers_formula(independent, corrected):
     x = sphere(1000, d=2)
 
     def length(part, k):
         return np.log(cKDTree(part[-300:]).query(part[:200], [k])[0]).mean()
 
-    near, far = (x, x) if correlated else (x[:500], x[500:])
+    near, far = (x[:500], x[500:]) if independent else (x, x)
     span = digamma(12) - digamma(6) if corrected else math.log(11 / 5)
     method = bpi.TwoBandwidth(
-        k=6, m=300, n=200, correlated=correlated, bias_correction=corrected, shuffle=False
+        k=6, m=300, n=200, independent=independent, bias_correction=corrected, shuffle=False
     )
     assert float(bpi.intrinsic_dimension(x, method=method)) == pytest.approx(
         span / (length(far, 12) - length(near, 6))
     )
 
 
-@pytest.mark.parametrize("method", [*METHODS, bpi.TwoBandwidth(k=8, correlated=False)])
+@pytest.mark.parametrize("method", [*METHODS, bpi.TwoBandwidth(k=8, independent=True)])
 def test_standard_errors_match_the_spread(method):
     result = bpi.intrinsic_dimension(sphere(120, 400, d=2), method=method)
     assert result.value.mean() == pytest.approx(2, abs=0.1)  # Farahmand's own bias is about 0.07
@@ -90,7 +90,7 @@ def test_a_subset_of_evaluated_rows_gives_the_same_curve():
     x = cube(4000, d=3)
     whole, part = (bpi.intrinsic_dimension(x, method=bpi.Extrapolated(k=32, n=n)) for n in (None, 1000))
     assert part.rows.shape == part.terms.shape == (1000,)
-    assert whole.diagnostics["ranks"] == (1, 2, 4, 8, 16)
+    assert whole.diagnostics["k"] == (1, 2, 4, 8, 16)
     torch.testing.assert_close(part.diagnostics["radii"], whole.diagnostics["radii"], rtol=0.03, atol=0)
     assert abs(part.value - whole.value) < 3 * part.stderr
 
@@ -102,17 +102,17 @@ def test_the_fit_reports_its_own_gradient():
     torch.testing.assert_close(fit.gradient, torch.autograd.grad(fit.mean, curve)[0])
 
 
-@pytest.mark.parametrize("correlated", [True, False])
-def test_predicted_mse_matches_the_observed(correlated):
+@pytest.mark.parametrize("independent", [False, True])
+def test_predicted_mse_matches_the_observed(independent):
     # The 2-sphere has no bias from curvature, since the area within a chord r is exactly pi r^2.
-    method = bpi.TwoBandwidth(k=6, m=400, n=200, correlated=correlated, bias_correction=False)
+    method = bpi.TwoBandwidth(k=6, m=400, n=200, independent=independent, bias_correction=False)
     observed = (bpi.intrinsic_dimension(sphere(200, 1200, d=2), method=method).value - 2).square().mean()
     assert observed == pytest.approx(method.predicted_mse(dimension=2, c_b=0, c_v=0), rel=0.25)
 
 
 def test_the_optimal_k_is_the_closed_form_one():
     d, c_b, m = 2, 1.0, 10**5
-    method = bpi.TwoBandwidth(m=m, n=10**9, correlated=False, bias_correction=False)
+    method = bpi.TwoBandwidth(m=m, n=10**9, independent=True, bias_correction=False)
     closed = (d / (4 * math.log(2)) * d / (2 * c_b)) ** (d / (d + 2)) * m ** (2 / (2 + d))
     best = method.optimal(4 * 10**9, dimension=d, c_b=4 * c_b, c_v=0)
     assert best.k == pytest.approx(closed / 2, rel=0.06)

@@ -79,7 +79,7 @@ def test_a_grid_varies_its_last_parameter_fastest():
 
 def test_a_sweep_as_a_frame():
     table = bpi.sweep(normal(3, 400, 2), METHODS[:2], unit="bits")
-    frame = table.to_frame(0.9)
+    frame = table.to_frame(level=0.9)
     assert list(frame["method"]) == ["BPI"] * 3 + ["LeaveOneOut"] * 3
     assert list(frame["k"]) == [5] * 3 + [6] * 3
     assert list(frame["problem"]) == [0, 1, 2] * 2

@@ -91,9 +91,9 @@ def test_ranking_estimates_each_factor_once():
 
     class Counted(bpi.LeaveOneOut):
         @classmethod
-        def evaluate(cls, methods, job):
+        def _evaluate(cls, methods, job):
             widths.append(job.points.shape[2])
-            return super().evaluate(methods, job)
+            return super()._evaluate(methods, job)
 
     bpi.rank_models(draw(200), [TRUE, FALSE, [0, 1, (2, 3)]], method=Counted())
     assert sorted(widths) == [1, 1, 1, 1, 2, 2, 2]

@@ -71,7 +71,7 @@ def test_sample_size_is_just_enough():
         (lambda: constants(c1=math.nan), "c1=nan"),
         (lambda: constants().bias(k=9, m=8), "k=9"),
         (lambda: constants().variance(k=3, m=8, n=0), "n=0"),
-        (lambda: constants().optimal_split(3), "rows=3"),
+        (lambda: constants().optimal_split(3), "sample_size=3"),
         (lambda: constants().sample_size(0), "rmse=0"),
         (lambda: constants(dim=20).sample_size(1e-3), "would take more than"),
     ],

@@ -34,7 +34,7 @@ def test_a_known_support_leaves_no_edge():
 def test_plug_in_constants_approach_the_known_ones(functional):
     density = densities.BetaUniformMixture(2)
     fit = theory.from_data(density.sample(20_000), functional=functional, boundary=False)
-    known = theory.from_density(density, functional=functional, samples=2**16)
+    known = theory.from_density(density, functional=functional, draws=2**16)
     for name in ("c2", "c4", "c5", "noise"):
         assert getattr(fit, name) == pytest.approx(getattr(known, name), rel=0.1, abs=1e-9), name
 

@@ -43,17 +43,17 @@ def mixture_by_quadrature(g, first, second):
 def test_shannon_matches_quadrature():
     truths = mixture_by_quadrature(lambda f: -np.log(f), lambda f: -1 / f, lambda f: f**-2)
     assert (truths["c1"], truths["c4"]) == pytest.approx((-1.64, 1.2196), abs=0.005)
-    found = theory.from_density(MIXTURE, samples=DRAWS)
+    found = theory.from_density(MIXTURE, draws=DRAWS)
     assert_near(found, **truths)
     assert found.stderr["c1"] < 0.04
 
 
 def test_renyi_is_the_integral_seen_through_its_logarithm():
     truths = mixture_by_quadrature(lambda f: f**-0.5, lambda f: -0.5 * f**-1.5, lambda f: 0.75 * f**-2.5)
-    assert_near(theory.from_density(MIXTURE, functional=lambda f, x: f**-0.5, samples=DRAWS), **truths)
+    assert_near(theory.from_density(MIXTURE, functional=lambda f, x: f**-0.5, draws=DRAWS), **truths)
     slope = 2 / math.exp(MIXTURE.renyi_entropy(0.5) / 2)
     scaled = {name: value * slope ** (1 if name in ("c1", "c2") else 2) for name, value in truths.items()}
-    assert_near(theory.from_density(MIXTURE, functional=bpi.Renyi(0.5), samples=DRAWS), **scaled)
+    assert_near(theory.from_density(MIXTURE, functional=bpi.Renyi(0.5), draws=DRAWS), **scaled)
 
 
 def test_a_torch_distribution_and_a_g_that_uses_x():
@@ -84,7 +84,7 @@ def test_the_ideal_boundary_step_on_a_slope():
 
 @pytest.mark.parametrize("density", [MIXTURE, densities.UniformBall(2)], ids=repr)
 def test_predictions_match_simulation(density):
-    law = theory.from_density(density, samples=DRAWS)
+    law = theory.from_density(density, draws=DRAWS)
     x = density.sample((150, 2000))
     values = bpi.entropy(x, method=bpi.BPI(k=6, n=500, boundary=False, bias_correction=False)).value
     bias = law.bias(k=6, m=1500, bias_correction=False)
@@ -95,18 +95,18 @@ def test_predictions_match_simulation(density):
 
 def test_tails_that_break_the_expansion_are_reported():
     with pytest.warns(bpi.ReliabilityWarning, match="dominate c1"):
-        found = theory.from_density(densities.Normal(2), samples=DRAWS)
+        found = theory.from_density(densities.Normal(2), draws=DRAWS)
     assert_near(found, c4=1.0)
 
 
 def test_the_global_generator_is_left_alone():
     flat = distributions.Independent(distributions.Uniform(torch.zeros(2), torch.ones(2)), 1)
     state = torch.get_rng_state()
-    first = theory.from_density(flat, samples=10_000)
+    first = theory.from_density(flat, draws=10_000)
     assert torch.equal(state, torch.get_rng_state())
     with torch.inference_mode():
-        assert theory.from_density(flat, samples=10_000) == first
-    assert theory.from_density(flat, samples=10_000, seed=1) != first
+        assert theory.from_density(flat, draws=10_000) == first
+    assert theory.from_density(flat, draws=10_000, seed=1) != first
 
 
 class Detached(densities.Normal):
@@ -131,4 +131,4 @@ class Detached(densities.Normal):
 )
 def test_unusable_densities_are_explained(density, text):
     with pytest.raises(bpi.InputError, match=text):
-        theory.from_density(density, samples=10_000)
+        theory.from_density(density, draws=10_000)

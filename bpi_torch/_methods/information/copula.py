@@ -17,7 +17,7 @@ from ..outcome import Outcome
 from ..variance import row_variance
 from .curve import information_curve
 from .frame import normal_scores
-from .limit import count_noise, limit
+from .limit import Limit, count_noise, limit
 from .method import InformationMethod, refuse_gradients
 from .parts import Part, cells, joined
 from .tables import tabulated
@@ -32,12 +32,14 @@ _MOST_DRIFT = 0.5
 
 @dataclass(frozen=True, kw_only=True)
 class Copula(InformationMethod):
-    """Information from the ranks of each column, so that no monotone map of a column changes it.
+    """Information and divergences from ranks, so that no monotone map of a column changes them.
 
     Ranks become normal scores. The information of the normal law that fits them is corrected by neighbour
     counts in whitened coordinates, at 2, 4, 8, ... ``k`` neighbours. The correction is extrapolated to
     radius 0 and shrunk where it is within its noise, and ``bias_error`` is the doubt of that step. Between
     two wide variables, the estimate is at least that of their strongest quadratic projections.
+
+    For a divergence the ranks are those among both samples, and each sample gets a normal law of its own.
 
     Attributes:
         k: The most neighbours. By default up to 64: fewer for small samples, and 8 for very large ones
@@ -50,20 +52,20 @@ class Copula(InformationMethod):
         if self.k is not None:
             object.__setattr__(self, "k", check_integer("k", self.k))
 
-    def settled(self, rows: int, largest: int = _LARGEST_K) -> Copula:
+    def _settled(self, rows: int, largest: int = _LARGEST_K) -> Copula:
         """This method with ``k`` filled in for so many rows."""
         most = min(largest, max(2, rows // _ROWS_PER_NEIGHBOUR), max(_LEAST_K, _NEIGHBOURS_IN_ALL // rows))
         return replace(self, k=self.k or 2 ** int(math.log2(most)))
 
-    def rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
+    def _rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
         refuse_gradients(self, parts)
         return normal_scores(parts, run.seed)
 
-    def information(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+    def _information(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
         rows = given.numbers.shape[1]
         if not given.width and not any(part.width for part in parts):
             return tabulated(self, parts, given, run)
-        method = self.settled(rows, _LEAST_K if any(part.discrete for part in parts) else _LARGEST_K)
+        method = self._settled(rows, _LEAST_K if any(part.discrete for part in parts) else _LARGEST_K)
         others(rows, run.window, octaves(method)[-1])
         whole = _extrapolated(method, parts, given, run)
         view = strongest_view(parts) if len(parts) == 2 and not (given.width or given.discrete) else None
@@ -86,6 +88,7 @@ def _extrapolated(method: Copula, parts: Sequence[Part], given: Part, run: Run) 
     normal, counted = curve.normal.mean(1), curve.terms.mean(2).double()
     noise = count_noise(ranks, rows, d, (curve.spread + curve.repetition - 1) * curve.repetition)
     mixing, radii = torch.ones_like(normal), curve.radii
+    scatter = noise.diagonal(dim1=1, dim2=2)
     if not all(part.width for part in parts):
         # Against labels alone, counts vary only as far as the classes mix, and cubes blur one side only.
         sizes = cells(joined(parts).labels)[1].double()
@@ -108,13 +111,18 @@ def _extrapolated(method: Copula, parts: Sequence[Part], given: Part, run: Run) 
     if run.window:
         plain = row_variance(curve.normal).clamp(min=torch.finfo(torch.float64).tiny)
         expected = expected * row_variance(curve.normal, run.window) / plain
-    variance = (
-        torch.maximum(seen * share.clamp(0, 1), expected) + curve.overfit * curve.repetition
-    ) / rows + found.noise
-    diagnostics = {"k": tuple(ranks), "curve": counted, "weights": found.weights, "normal": normal}
-    return Outcome(
-        method, value, variance, found.bias_error, terms, None, None, diagnostics, ("curve", "normal")
-    )
+    sampling = (torch.maximum(seen * share.clamp(0, 1), expected) + curve.overfit * curve.repetition) / rows
+    outcome = Outcome(method, value, sampling + found.noise, found.bias_error, terms)
+    return with_curve(outcome, ranks, counted, sampling[:, None] + scatter * mixing[:, None], found, normal)
+
+
+def with_curve(
+    outcome: Outcome, ranks: Sequence[int], curve: Tensor, variance: Tensor, found: Limit, normal: Tensor
+) -> Outcome:
+    """``outcome`` with the diagnostics of a ``curve`` ``(B, K)`` that corrected the ``normal`` value."""
+    in_nats = {"curve": curve, "curve_stderr": variance.sqrt(), "normal": normal}
+    diagnostics = {"k": tuple(ranks), **in_nats, "weights": found.weights}
+    return replace(outcome, diagnostics=diagnostics, in_nats=tuple(in_nats))
 
 
 def _at_least(whole: Outcome, view: Outcome, invented: float) -> Outcome:
@@ -131,6 +139,6 @@ def _at_least(whole: Outcome, view: Outcome, invented: float) -> Outcome:
         variance=torch.where(raised, view.variance, whole.variance),
         bias_error=torch.maximum(whole.bias_error, view.bias_error * raised),
         terms=torch.where(raised[:, None], view.terms - invented, whole.terms),
-        diagnostics={**whole.diagnostics, "view": floor},
-        in_nats=(*whole.in_nats, "view"),
+        diagnostics={**whole.diagnostics, "projection": floor},
+        in_nats=(*whole.in_nats, "projection"),
     )

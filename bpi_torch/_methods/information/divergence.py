@@ -20,7 +20,7 @@ from ..._search.protocol import Norm
 from ..leave_one_out import LeaveOneOut, others
 from ..outcome import Outcome
 from ..variance import radius_noise, row_variance
-from .copula import Copula, octaves
+from .copula import Copula, octaves, with_curve
 from .frame import can_whiten, covariance_of, normal_cube_mass, pooled_scores, symmetric_whitener
 from .limit import count_noise, limit, typical_radii, unseen_share
 from .method import refuse_gradients
@@ -109,7 +109,7 @@ def copula_divergence(method: Copula, p: Tensor, q: Tensor, order: float, run: R
     refuse_gradients(method, [Part.of(p), Part.of(q)])
     (n, d), m = p.shape[1:], q.shape[1]
     least, fewer = math.floor(2 * abs(order)) + 1, min(n, m)
-    method = replace(method, k=max(octaves(method.settled(fewer))[-1], least))
+    method = replace(method, k=max(octaves(method._settled(fewer))[-1], least))
     ranks = [k for k in octaves(method) if k >= least]
     own, foreign = ([round(k * min(rows / fewer, _MOST_UNEQUAL)) for k in ranks] for rows in (n, m))
     among = others(n, run.window, own[-1])
@@ -144,10 +144,12 @@ def copula_divergence(method: Copula, p: Tensor, q: Tensor, order: float, run: R
     terms += (1 - found.weights.sum(1, keepdim=True)) * (base.terms - overfit[:, None])
 
     value, spread = terms.mean(1), (1 + order) ** 2 * row_variance(terms, run.window)
-    variance = spread / n + repetition * reference / m + overfit / effective + found.noise
+    sampling = spread / n + repetition * reference / m + overfit / effective
     bias_error = torch.hypot(found.bias_error, _blind_share(smooth, m, order, run) * value)
-    diagnostics = {"k": tuple(ranks), "curve": curve, "weights": found.weights, "normal": fitted}
-    return Outcome(method, value, variance, bias_error, terms, None, None, diagnostics, ("curve", "normal"))
+    outcome = Outcome(method, value, sampling + found.noise, bias_error, terms)
+    return with_curve(
+        outcome, ranks, curve, sampling[:, None] + noise.diagonal(dim1=1, dim2=2), found, fitted
+    )
 
 
 def _blind_share(log_ratio: Tensor, m: int, order: float, run: Run) -> Tensor:

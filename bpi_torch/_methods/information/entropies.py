@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._errors import InputError
 from ..._options import Run
 from ..bipartite import BPI
-from ..functionals import Shannon
+from ..functionals import ShannonEntropy
 from ..outcome import Job, Method, Outcome
 from ..variance import row_variance
 from .frame import standardised
@@ -25,7 +25,7 @@ class Entropies(InformationMethod):
 
     method: Method
 
-    def rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
+    def _rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
         if any(part.discrete for part in parts):
             raise InputError(
                 f"method={self.method!r} needs densities, and labels have none. "
@@ -33,7 +33,7 @@ class Entropies(InformationMethod):
             )
         return [part._replace(numbers=standardised(part.numbers)) for part in parts]
 
-    def information(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+    def _information(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
         joint = _entropy(self.method, joined([*parts, given]), run)
         # The paper uses one k for all three densities.
         method = joint.method if isinstance(self.method, BPI) else self.method
@@ -55,7 +55,7 @@ class Entropies(InformationMethod):
 
 
 def _entropy(method: Method, part: Part, run: Run) -> Outcome:
-    [(_, [outcome])] = type(method).evaluate([method], Job(part.numbers, [Shannon()], run))
+    [(_, [outcome])] = type(method)._evaluate([method], Job(part.numbers, [ShannonEntropy()], run))
     return outcome
 
 

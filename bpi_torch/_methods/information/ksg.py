@@ -31,11 +31,11 @@ class KSG(InformationMethod):
     def __post_init__(self) -> None:
         object.__setattr__(self, "k", check_integer("k", self.k))
 
-    def rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
+    def _rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
         refuse_gradients(self, parts)
         return [part._replace(numbers=standardised(part.numbers)) for part in parts]
 
-    def information(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+    def _information(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
         joint = joined([*parts, given])
         rows = joint.numbers.shape[1]
         if not joint.width:

@@ -17,12 +17,12 @@ class InformationMethod(ABC):
     """A frozen recipe for ``sum H(part | given) - H(parts | given)``."""
 
     @abstractmethod
-    def rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
+    def _rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
         """The work that needs only one column at a time, which many questions can then share."""
 
     @abstractmethod
-    def information(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
-        """The estimate for :meth:`rescaled` variables. ``given`` may have no columns."""
+    def _information(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+        """The estimate for :meth:`_rescaled` variables. ``given`` may have no columns."""
 
 
 def refuse_gradients(method: InformationMethod, parts: Sequence[Part]) -> None:
