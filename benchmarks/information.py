@@ -79,7 +79,7 @@ def level(runs: int, device: str) -> None:
                 bpi.independence_test(*part, permutations=19, seed=seed, device=device, **options)
                 for seed, part in enumerate(parts)
             )
-            rejected = torch.cat([test.pvalue <= 0.05 for test in tests]).double()
+            rejected = torch.cat([test.pvalue() <= 0.05 for test in tests]).double()
             share = float(rejected.mean())
             yield name, len(rejected), f"{share:.1%}", harness.verdict(share, least=0.03, most=0.07)
 

@@ -67,6 +67,32 @@ class Uncertain:
             return torch.erfc(z.abs())
         return torch.erfc(z if alternative == "greater" else -z) / 2
 
+    def to_dict(self, *, level: float = 0.95) -> dict[str, Any]:
+        """The result in plain types, ready for JSON. Per-point arrays and diagnostics are left out."""
+        return {
+            "format_version": FORMAT_VERSION,
+            **self._figures(level),
+            "level": level,
+            "unit": self.unit,
+            **self._particulars(level),
+            "backend": self.backend,
+            "sample_size": self.sample_size,
+            "columns": plain(self.columns),
+            "notes": list(self.notes),
+            "warnings": [str(doubt) for doubt in self.warnings],
+        }
+
+    def _figures(self, level: float) -> dict[str, Any]:
+        interval = torch.stack(self.interval(level), -1)
+        return {**self._members("value", "stderr", "bias_error"), "interval": interval.tolist()}
+
+    def _particulars(self, level: float) -> dict[str, Any]:
+        """What a subclass adds to :meth:`to_dict`."""
+        return {}
+
+    def _members(self, *names: str) -> dict[str, Any]:
+        return {name: plain(getattr(self, name)) for name in names}
+
     def _remarks(self) -> list[str]:
         return [f"  note: {text}" for text in self.notes] + [f"  warning: {text}" for text in self.warnings]
 
@@ -75,24 +101,37 @@ class Uncertain:
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Estimate(Uncertain):
-    """An estimate with its uncertainty, and what ran. Tensors have the input's batch shape.
-
-    Beside ``value``, ``stderr``, ``bias_error``, ``unit``, ``backend``, ``sample_size``, ``columns``,
-    ``notes`` and ``warnings``:
+class Measured(Uncertain):
+    """Values of one measure by one method.
 
     Attributes:
         measure: What was estimated.
         method: The method, with the parameters that were chosen from the data filled in.
-        terms: ``(*batch, N)``: each evaluated row's share, with ``value`` as their mean. None where the
-            method has none, or the sample is too large to keep them.
-        rows: ``(N,)``: the input's row number of each term. None if the terms are all rows in order.
-        boundary: ``(*batch, N)`` bool: which terms belong to boundary points. None without a boundary step.
-        diagnostics: Figures particular to the method.
     """
 
     measure: str
     method: Any
+
+    def _particulars(self, level: float) -> dict[str, Any]:
+        return {"measure": self.measure, "method": repr(self.method)}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Estimate(Measured):
+    """An estimate with its uncertainty, and what ran. Tensors have the input's batch shape.
+
+    Beside ``value``, ``stderr``, ``bias_error``, ``measure``, ``unit``, ``method``, ``backend``,
+    ``sample_size``, ``columns``, ``notes`` and ``warnings``:
+
+    Attributes:
+        terms: ``(*batch, N)``: each evaluated row's share, with ``value`` as their mean. None where the
+            method has none, or the sample is too large to keep them.
+        rows: ``(N,)``: the input's row number of each term. None if the terms are all rows in order.
+        boundary: ``(*batch, N)`` bool: which terms belong to boundary points. None without a boundary step.
+        diagnostics: Figures particular to the method. The default methods give the estimate at each of
+            the ranks ``k`` as ``curve`` ``(*batch, K)``, with its ``curve_stderr``.
+    """
+
     terms: Tensor | None = None
     rows: Tensor | None = None
     boundary: Tensor | None = None
@@ -105,24 +144,6 @@ class Estimate(Uncertain):
 
     def __format__(self, spec: str) -> str:
         return format(float(self), spec) if spec else str(self)
-
-    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        """The result in plain types, ready for JSON. Per-point arrays and diagnostics are left out."""
-        return {
-            "format_version": FORMAT_VERSION,
-            "measure": self.measure,
-            "value": self.value.tolist(),
-            "stderr": self.stderr.tolist(),
-            "bias_error": self.bias_error.tolist(),
-            "interval": torch.stack(self.interval(level), -1).tolist(),
-            "level": level,
-            "unit": self.unit,
-            "method": repr(self.method),
-            "backend": self.backend,
-            "sample_size": self.sample_size,
-            "notes": list(self.notes),
-            "warnings": [str(doubt) for doubt in self.warnings],
-        }
 
     def __repr__(self) -> str:
         parts = (self.value, *self.interval(), self.stderr, self.bias_error)
@@ -145,6 +166,13 @@ class Estimate(Uncertain):
             f"{value:{spec}} {self.unit}".rstrip()
             + f", 95% interval [{low:{spec}}, {high:{spec}}] ({errors})"
         )
+
+
+def plain(value: Any) -> Any:
+    """Tensors and tuples as lists, as JSON would return them."""
+    if isinstance(value, tuple | list):
+        return [plain(part) for part in value]
+    return value.tolist() if isinstance(value, Tensor) else value
 
 
 def emit(doubts: Iterable[BPIWarning]) -> None:

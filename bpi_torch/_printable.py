@@ -1,6 +1,10 @@
-"""Keeping text from a file harmless wherever it is shown."""
+"""Text for the terminal, pictures and tables. Text from a file stays harmless wherever it is shown."""
 
 from __future__ import annotations
+
+
+def interval_label(level: float) -> str:
+    return f"{100 * level:.10g}% interval"
 
 
 def printable(text: str) -> str:

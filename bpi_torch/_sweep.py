@@ -77,6 +77,9 @@ class Sweep(Uncertain):
             frame[name] = figure.detach().flatten().cpu().numpy()
         return frame
 
+    def _particulars(self, level: float) -> dict[str, Any]:
+        return {**self._members("measures", "units"), "methods": list(map(repr, self.methods))}
+
     def __repr__(self) -> str:
         head = f"Sweep of {len(self)} configurations on {self.sample_size:,} rows"
         table = self.to_frame().to_string(max_rows=_SHOWN_ROWS)

@@ -87,7 +87,7 @@ def tree():
 
 
 def test_mi_matrix_keeps_names_as_text(ax, tree):
-    bpi.plot.mi_matrix(tree.matrix, ax=ax)
+    bpi.plot.mutual_information_matrix(tree.matrix, ax=ax)
     image = ax.images[0].get_array()
     assert_array_equal(image.mask, np.eye(4))
     assert_allclose(image.filled(0), tree.matrix.value)
@@ -99,7 +99,7 @@ def test_mi_matrix_keeps_names_as_text(ax, tree):
 
 def test_tree_joins_the_right_names(ax, tree):
     doubts = tree.wrong_choice.new_tensor([0, 0, 0.3])
-    bpi.plot.tree(dataclasses.replace(tree, wrong_choice=doubts), names=list("abcd"), ax=ax)
+    bpi.plot.chow_liu_tree(dataclasses.replace(tree, wrong_choice=doubts), names=list("abcd"), ax=ax)
     on_line = {text.xy[1]: text.get_text() for text in ax.texts if len(text.get_text()) == 1}
     joined = {
         "".join(sorted(on_line[row] for row in down.get_ydata())): across.get_linestyle()
@@ -112,7 +112,7 @@ def test_dimension_track_shades_the_drop(ax):
     series = np.random.default_rng(2).normal(size=(800, 4))
     series[400:560, 1:] = 0
     track = bpi.dimension_monitor(series, false_alarms=1e-4)
-    bpi.plot.dimension_track(track, ax=ax)
+    bpi.plot.dimension_monitor(track, ax=ax)
     assert_allclose(ax.lines[0].get_ydata(), track.value)
     assert len(ax.patches) == len(track.episodes) == 1
     assert "alarm" in legend(ax)
@@ -130,7 +130,7 @@ def test_a_new_figure_is_made_only_for_a_usable_result():
         (lambda: bpi.plot.heat_map(table), "varies more"),
         (lambda: bpi.plot.heat_map(table, y="q"), "Choose from k, m, n"),
         (lambda: bpi.plot.convergence([]), "no estimates"),
-        (lambda: bpi.plot.tree(single), "ChowLiuTree"),
+        (lambda: bpi.plot.chow_liu_tree(single), "ChowLiuTree"),
     ]:
         with pytest.raises(bpi.InputError, match=message):
             draw()

@@ -8,7 +8,7 @@ from typing import Any
 import bpi_torch as bpi
 
 from .._errors import InputError
-from . import flags, output
+from . import flags
 from .job import Job
 
 _METHODS = ("Extrapolated", "TwoBandwidth", "LevinaBickel", "Farahmand", "Costa")
@@ -40,17 +40,13 @@ def run(args: argparse.Namespace) -> int:
     if not tracking:
         return job.report(measure(flags.method(args)), measure)
     track = bpi.dimension_monitor(x, method=flags.method(args, "LevinaBickel"), **tracking, **job.options)
-    record = {
-        **output.common_fields("intrinsic dimension in windows", track, track.method, args.level),
-        **output.figures(track, args.level),
-        **{name: getattr(track, name).tolist() for name in ("start", "stop", "alarms")},
-        **{name: getattr(track, name) for name in ("usual", "threshold", "false_alarms", "episodes")},
-    }
     lines = [
         f"intrinsic dimension in {len(track.value):,} windows: usually {track.usual:.2f}, "
         f"with {int(track.alarms.sum()):,} below the threshold {track.threshold:.2f}",
         *(f"  drop from {job.table.place(a)} to {job.table.place(b - 1)}" for a, b in track.episodes),
     ]
     return job.finish(
-        record, [*lines, ""], lambda ax: bpi.plot.dimension_track(track, level=args.level, ax=ax)
+        track.to_dict(level=args.level),
+        [*lines, ""],
+        lambda ax: bpi.plot.dimension_monitor(track, level=args.level, ax=ax),
     )

@@ -91,7 +91,7 @@ class Job:
 
     def report(self, estimate: Estimate, measure: Callable[[Any], Estimate]) -> int:
         """Finish with one estimate. ``measure(method)`` repeats it with another method."""
-        record = estimate.to_dict(self.args.level)
+        record = estimate.to_dict(level=self.args.level)
         draw = partial(draw_against_k, estimate, measure, self.args.level)
         return self.finish(record, output.headline(record), draw)
 

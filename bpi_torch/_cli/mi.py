@@ -60,8 +60,7 @@ def _pair(args: argparse.Namespace) -> int:
     if not args.test:
         return job.report(measure(flags.method(args)), measure)
     test = bpi.independence_test(variables["x"], variables["y"], method=flags.method(args), **job.options)
-    record = {**test.estimate.to_dict(args.level), "pvalue": float(test.pvalue)}
-    record["permutations"] = int(test.permutations)
+    record = test.to_dict(level=args.level)
     verdict = f"independence test: p = {record['pvalue']:.3g} from {record['permutations']} shuffles"
     draw = partial(draw_against_k, test.estimate, measure, args.level)
     return job.finish(record, [*output.headline(record), verdict], draw)
@@ -74,7 +73,7 @@ def _matrix(args: argparse.Namespace) -> int:
     selection = job.select_several()
     names = selection.names
     matrix = bpi.mutual_information_matrix(selection.as_data(), method=flags.method(args), **job.options)
-    record = matrix.to_dict(args.level)
+    record = matrix.to_dict(level=args.level)
     value, interval = record["value"], record["interval"]
     pairs = sorted(combinations(range(len(names)), 2), key=lambda pair: -value[pair[0]][pair[1]])
     if args.csv is not None:
@@ -88,4 +87,6 @@ def _matrix(args: argparse.Namespace) -> int:
     lines = ["mutual information of each pair, largest first", *output.pair_table(shown, record)]
     if len(pairs) > _SHOWN_PAIRS:
         lines.append(f"  and {len(pairs) - _SHOWN_PAIRS:,} more pairs: --csv and --json give all")
-    return job.finish(record, [*lines, ""], lambda ax: bpi.plot.mi_matrix(matrix, names=names, ax=ax))
+    return job.finish(
+        record, [*lines, ""], lambda ax: bpi.plot.mutual_information_matrix(matrix, names=names, ax=ax)
+    )

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from .._printable import printable
+from .._printable import interval_label, printable
 
 _LISTED = 12
 
@@ -43,17 +43,13 @@ def with_interval(value: float, interval: Sequence[float]) -> tuple[str, str]:
     return f"{value:{spec}}", f"[{low:{spec}}, {high:{spec}}]"
 
 
-def interval_title(level: float) -> str:
-    return f"{100 * level:.10g}% interval"
-
-
 def headline(record: Mapping[str, Any]) -> list[str]:
     """The first lines for the dictionary of an estimate."""
     value, interval = with_interval(record["value"], record["interval"])
     bias = f", bias error {record['bias_error']:.2g}" if record["bias_error"] else ""
     amount = f"{value} {record['unit']}".rstrip()
     errors = f"(stderr {record['stderr']:.2g}{bias})"
-    return [f"{record['measure']}: {amount}, {interval_title(record['level'])} {interval} {errors}"]
+    return [f"{record['measure']}: {amount}, {interval_label(record['level'])} {interval} {errors}"]
 
 
 def listing(names: Sequence[str], between: str = ", ") -> str:
@@ -76,29 +72,6 @@ def pair_table(
     pairs: Iterable[tuple[str, str, float, Sequence[float]]], record: Mapping[str, Any]
 ) -> list[str]:
     """Two names, a value and an interval in each row."""
-    rows = [("", "", record["unit"], interval_title(record["level"]))]
+    rows = [("", "", record["unit"], interval_label(record["level"]))]
     rows += [(x, y, f"{value:.3f}", f"[{low:.3f}, {high:.3f}]") for x, y, value, (low, high) in pairs]
     return aligned(rows, right=[2])
-
-
-def common_fields(measure: str, result: Any, method: Any, level: float) -> dict[str, Any]:
-    """The fields of an estimate's dictionary that say what ran, for a result of another class."""
-    from .._estimate import FORMAT_VERSION
-
-    return {
-        "format_version": FORMAT_VERSION,
-        "measure": measure,
-        "level": level,
-        "unit": result.unit,
-        "method": repr(method),
-        "backend": result.backend,
-        "sample_size": result.sample_size,
-        "notes": list(result.notes),
-        "warnings": [str(doubt) for doubt in result.warnings],
-    }
-
-
-def figures(result: Any, level: float) -> dict[str, Any]:
-    """The numbers of a result with one axis, as lists."""
-    lists = {name: getattr(result, name).tolist() for name in ("value", "stderr", "bias_error")}
-    return {**lists, "interval": list(zip(*(end.tolist() for end in result.interval(level)), strict=True))}

@@ -9,6 +9,7 @@ from typing import Any
 import bpi_torch as bpi
 
 from .._errors import InputError
+from .._printable import interval_label
 from . import entropy, flags, mi, output
 from .job import Job
 
@@ -49,11 +50,9 @@ def _tree(args: argparse.Namespace) -> int:
     names = selection.names
     tree = bpi.chow_liu_tree(selection.as_data(), method=flags.method(args), **job.options)
     record = {
-        **output.common_fields("Chow-Liu tree", tree, tree.matrix.method, args.level),
-        **output.figures(tree, args.level),
+        **tree.to_dict(level=args.level),
         "edges": [_named(edge, names) for edge in tree.edges],
         "rivals": [rival and _named(rival, names) for rival in tree.rivals],
-        "wrong_choice": tree.wrong_choice.tolist(),
     }
     rows = zip(record["edges"], record["value"], record["interval"], strict=True)
     table = output.pair_table([(a, b, value, interval) for (a, b), value, interval in rows], record)
@@ -63,7 +62,9 @@ def _tree(args: argparse.Namespace) -> int:
         if rival and risk >= _NOTABLE_RISK
     ]
     lines = ["Chow-Liu tree: mutual information of each edge", *table, *doubts, ""]
-    return job.finish(record, lines, lambda ax: bpi.plot.tree(tree, names=names, level=args.level, ax=ax))
+    return job.finish(
+        record, lines, lambda ax: bpi.plot.chow_liu_tree(tree, names=names, level=args.level, ax=ax)
+    )
 
 
 def _ranking(args: argparse.Namespace) -> int:
@@ -75,14 +76,10 @@ def _ranking(args: argparse.Namespace) -> int:
     method = flags.method(args, entropy.METHODS[0])
     ranking = bpi.rank_models(selection.as_data(), grouped, method=method, **job.options)
     record: dict[str, Any] = {
-        **output.common_fields("cross-entropy", ranking, ranking.method, args.level),
-        **output.figures(ranking, args.level),
+        **ranking.to_dict(level=args.level),
         "models": [[_named(group, selection.names) for group in model] for model in ranking.models],
-        "order": ranking.order,
-        "gap": output.figures(ranking.gap, args.level),
-        "wrong_choice": ranking.wrong_choice.tolist(),
     }
-    rows = [["model", ranking.unit, "gap", output.interval_title(args.level), "chance it is as good"]]
+    rows = [["model", ranking.unit, "gap", interval_label(args.level), "chance it is as good"]]
     for place, model in enumerate(record["models"]):
         gap = output.with_interval(record["gap"]["value"][place], record["gap"]["interval"][place])
         behind = [*gap, f"{record['wrong_choice'][place]:.2g}"] if place else ["", "", ""]

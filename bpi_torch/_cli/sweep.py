@@ -132,9 +132,7 @@ def _lines(summary: pandas.DataFrame) -> list[str]:
         for row in rows:
             figures = ["" if math.isnan(row[name]) else format(row[name], _FIGURES[name]) for name in shown]
             remarks = ["best"] * (row["best"] and len(rows) > 1)
-            remarks += [
-                f"{row[n]:,} {word}" for n, word in (("failures", "failed"), ("warned", "warned")) if row[n]
-            ]
+            remarks += [f"{row[name]:,} {name}" for name in ("failed", "warned") if row[name]]
             cells.append([row["configuration"], f"{row['replicates']:,}", *figures, ", ".join(remarks)])
         lines += [title, *output.aligned(cells, right=range(1, len(shown) + 2)), ""]
     return lines

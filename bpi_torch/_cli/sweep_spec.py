@@ -135,10 +135,10 @@ def _density(entry: dict[str, Any]) -> Any:
 def _file(entry: dict[str, Any], base: Path, complete: bool) -> Any:
     import pandas
 
-    _check_keys(entry, ("file", "columns", "labels", "sizes", "missing", *_READING))
+    _check_keys(entry, ("file", "columns", "discrete", "sizes", "missing", *_READING))
     reading = {key: _get(entry, key, kind) for key, kind in _READING.items() if key in entry}
     columns, labels = (
-        list(map(_column, _listed(entry[k]))) if k in entry else None for k in ("columns", "labels")
+        list(map(_column, _listed(entry[k]))) if k in entry else None for k in ("columns", "discrete")
     )
     path = base / _get(entry, "file", str)
     try:

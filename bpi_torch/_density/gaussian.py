@@ -17,19 +17,12 @@ def log_normal_density(squared_norm: Tensor, d: int) -> Tensor:
     return -0.5 * (squared_norm + d * _LOG_TWO_PI)
 
 
-def log_normal_mass(radius: Tensor, squared_norm: Tensor, d: int) -> Tensor:
-    """The log probability of balls of ``radius`` about points of ``squared_norm``; the two broadcast.
-
-    This is the noncentral chi-square distribution function, accurate far into its lower tail.
-    """
-    return log_normal_volume(radius, squared_norm, d) + log_normal_density(squared_norm, d)
-
-
 def log_normal_volume(radius: Tensor, squared_norm: Tensor, d: int) -> Tensor:
     """The log of a ball's normal probability over the density at its centre: for small balls, the volume.
 
     With ``a = radius^2 / 2`` and ``b = squared_norm / 2``, the ratio to the volume is
     ``exp(-a) sum_n a^n / ((d/2 + 1) ... (d/2 + n)) sum_{j <= n} b^j / j!``, in which no term is negative.
+    Times that density it is the noncentral chi-square distribution function, accurate far into its tail.
     """
     a, b = torch.broadcast_tensors(radius.square() / 2, squared_norm.to(radius.dtype) / 2)
     series = _log_series(a.flatten(), (a * b).flatten(), d / 2)

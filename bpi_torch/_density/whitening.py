@@ -19,7 +19,11 @@ _RIDGE = 1e-13
 
 
 def inverse_root(scatter: Tensor) -> tuple[Tensor, Tensor]:
-    """``W`` with ``W^T S W = I`` for scatter matrices ``(B, d, d)``, and ``log det W``."""
+    """``W`` with ``W^T S W = I`` for scatter matrices ``(B, d, d)``, and ``log det W``.
+
+    ``W`` is triangular, so it is exact for columns of any scales, but it turns the axes. That suits Euclidean
+    balls. Cubes need the symmetric root, which keeps each axis near its column.
+    """
     scale = scatter.diagonal(dim1=1, dim2=2).rsqrt()
     identity = torch.eye(scatter.shape[-1], dtype=scatter.dtype, device=scatter.device)
     root = torch.linalg.cholesky_ex(scatter * scale.unsqueeze(1) * scale.unsqueeze(2) + _RIDGE * identity).L

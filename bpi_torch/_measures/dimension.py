@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._errors import DataWarning, InputError, ReliabilityWarning, check_integer
+from .._errors import DataWarning, InputError, ReliabilityWarning
 from .._estimate import Estimate
 from .._methods.dimension import DimensionMethod, LevinaBickel
 from .._methods.dimension_extrapolated import Extrapolated
@@ -61,18 +61,26 @@ def intrinsic_dimension(
     return report(MEASURE, outcome, sample, run, in_nats=False, home=home_of(x))
 
 
-def local_dimension(x: Any, *, k: int = 20, **options: Unpack[Options]) -> Estimate:
+def local_dimension(x: Any, *, method: LevinaBickel | None = None, **options: Unpack[Options]) -> Estimate:
     """The dimension around each row: ``(k - 2) / sum(log(r_k / r_j))`` over its neighbours j < k.
 
     This form of Levina and Bickel's estimate is unbiased on a flat density, with the standard error
     ``d / sqrt(k - 3)``. It reads low near an edge, and the interval makes no allowance for that.
 
+    Args:
+        method: A :class:`LevinaBickel` with k of at least 4; by default ``LevinaBickel(k=20)``.
+
     Returns:
         An :class:`Estimate` of shape ``(*batch, T)``. If rows were dropped, as repeated or missing, ``rows``
         holds the input's numbers of the others.
     """
-    method = LevinaBickel(k=check_integer("k", k, 4))
-    run = Run.from_options(options)
+    method = LevinaBickel() if method is None else method
+    if not isinstance(method, LevinaBickel) or method.k < 4:
+        raise InputError(
+            f"method={method!r} gives no local dimension. "
+            "Pass bpi.LevinaBickel with k of at least 4, or None for the default."
+        )
+    run, k = Run.from_options(options), method.k
     sample = manifold_sample(x, run)
     run.examine_order(sample.points)
     value = ((k - 2) / (k - 1) / method._inverses(sample.points, run)).flatten()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, check_integer, check_number
-from .._estimate import Uncertain, emit
+from .._estimate import Measured, emit
 from .._methods.dimension import DimensionMethod, LevinaBickel
 from .._methods.outcome import Outcome
 from .._options import Options, Run
@@ -26,7 +26,7 @@ _BATCH_VALUES = 2**24
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class DimensionTrack(Uncertain):
+class DimensionTrack(Measured):
     """The dimension in W windows. ``value``, ``stderr``, ``bias_error`` and ``interval()`` are ``(W,)``.
 
     Attributes:
@@ -35,7 +35,6 @@ class DimensionTrack(Uncertain):
         usual: The median dimension of the baseline's windows.
         threshold: The dimension below which a window raises an alarm.
         false_alarms: The chance that an ordinary window does.
-        method: The method that ran in each window.
     """
 
     start: Tensor
@@ -43,7 +42,6 @@ class DimensionTrack(Uncertain):
     usual: float
     threshold: float
     false_alarms: float
-    method: Any
 
     @property
     def alarms(self) -> Tensor:
@@ -59,6 +57,10 @@ class DimensionTrack(Uncertain):
         ):
             found.append((found.pop()[0] if found and start <= found[-1][1] else start, stop))
         return found
+
+    def _particulars(self, level: float) -> dict[str, Any]:
+        own = self._members("start", "stop", "alarms", "episodes", "usual", "threshold", "false_alarms")
+        return {**super()._particulars(level), **own}
 
     def __repr__(self) -> str:
         head = (
@@ -140,6 +142,7 @@ def dimension_monitor(
     scale *= math.sqrt(1 + math.pi / 2 / (1 + (ordinary - 1) * min(1, step / length)))
     emit(run.warnings)
     return DimensionTrack(
+        measure=f"{MEASURE} in windows",
         value=value,
         stderr=stderr,
         bias_error=bias_error,

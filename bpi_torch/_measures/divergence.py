@@ -18,7 +18,7 @@ from .._methods.outcome import Job, Outcome
 from .._methods.variance import row_variance
 from .._options import Options, Run
 from .._samples.sample import Sample, prepare
-from .entropy import Ensemble, evaluate
+from .entropy import evaluate
 from .report import home_of, report
 from .variables import blind_spot
 
@@ -118,7 +118,8 @@ def _read(p: Any, q: Any, run: Run) -> tuple[Sample, Tensor, Tensor]:
 
 def _plus_entropy(divergence: Outcome, p: Tensor, run: Run) -> Outcome:
     """The terms of the two share rows, so their covariance is part of the variance."""
-    [(_, [entropy])] = evaluate([Ensemble()], Job(p, [ShannonEntropy()], run))
+    [(_, [entropy])] = evaluate([None], Job(p, [ShannonEntropy()], run))
+    run.note(f"The entropy of p in this sum is that of {entropy.method!r}.")
     variance, terms = divergence.variance + entropy.variance, None
     if entropy.terms is not None and divergence.terms is not None and entropy.rows is None:
         terms = divergence.terms + entropy.terms

@@ -30,26 +30,34 @@ _ROWS_AT_ONCE = 2**20
 _TIE = 1e-12
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class IndependenceTest:
     """The result of :func:`independence_test`. Tensors have the input's batch shape.
 
     Attributes:
-        pvalue: The probability of so large an estimate if the variables are independent.
         estimate: The mutual information, which is the test's statistic.
-        permutations: The number of shuffles on which ``pvalue`` rests.
+        permutations: The number of shuffles that each problem had.
     """
 
-    pvalue: Tensor
     estimate: Estimate
     permutations: Tensor
+    _pvalue: Tensor
+
+    def pvalue(self) -> Tensor:
+        """The probability of so large an estimate if the variables are independent."""
+        return self._pvalue
+
+    def to_dict(self, *, level: float = 0.95) -> dict[str, Any]:
+        """The estimate's dictionary, with ``pvalue`` and ``permutations``."""
+        own = {"pvalue": self._pvalue.tolist(), "permutations": self.permutations.tolist()}
+        return {**self.estimate.to_dict(level=level), **own}
 
     def __repr__(self) -> str:
-        if self.pvalue.ndim:
-            return f"independence test, p-values {self.pvalue.cpu().numpy().round(4)}\n{self.estimate!r}"
-        return (
-            f"independence test: p = {self.pvalue:.3g} from {self.permutations} shuffles\n{self.estimate!r}"
-        )
+        if self._pvalue.ndim:
+            verdict = f", p-values {self._pvalue.cpu().numpy().round(4)}"
+        else:
+            verdict = f": p = {self._pvalue:.3g} from {self.permutations} shuffles"
+        return f"independence test{verdict}\n{self.estimate!r}"
 
 
 @torch.no_grad()
@@ -99,7 +107,7 @@ def independence_test(
     pvalue = torch.where(reached < _ENOUGH, (reached + 1.0).double() / (made + 1), reached.double() / made)
     estimate = report("mutual information", outcome, replace(sample, columns=None), run, home=home_of(x))
     pvalue, made = (figure.view(sample.batch_shape).to(home_of(x)) for figure in (pvalue, made))
-    return IndependenceTest(pvalue, estimate, made)
+    return IndependenceTest(estimate=estimate, permutations=made, _pvalue=pvalue)
 
 
 def _orders(rows: int, numbers: range, run: Run) -> Tensor:

@@ -67,7 +67,7 @@ def mutual_information(
 def total_correlation(
     x: Any,
     *,
-    discrete: bool | Collection[str | int] = False,
+    discrete: bool | str | int | Collection[str | int] = False,
     method: InformationMethod | Method | None = None,
     **options: Unpack[Options],
 ) -> Estimate:

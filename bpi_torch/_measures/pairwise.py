@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from .._errors import InputError
+from .._errors import InputError, check_choice
 from .._estimate import Estimate
 from .._methods.information.method import InformationMethod
 from .._methods.information.parts import Part
@@ -33,7 +33,7 @@ _FEW_CLASSES = 20
 def mutual_information_matrix(
     x: Any,
     *,
-    discrete: bool | Collection[str | int] = False,
+    discrete: bool | str | int | Collection[str | int] = False,
     method: InformationMethod | Method | None = None,
     **options: Unpack[Options],
 ) -> Estimate:
@@ -74,7 +74,7 @@ def mutual_information_scores(
     x: Any,
     y: Any,
     *,
-    discrete: bool | Collection[str | int] = False,
+    discrete: bool | str | int | Collection[str | int] = False,
     discrete_target: bool | None = None,
     method: InformationMethod | Method | None = None,
     **options: Unpack[Options],
@@ -90,7 +90,8 @@ def mutual_information_scores(
     """
     # Scores carry no interval, so the order of the rows is no cause for a warning.
     chosen, run = chosen_method(method), Run.from_options({"window": 0, **options})
-    target = arguments_of({"y": y}, _holds_classes(y) if discrete_target is None else bool(discrete_target))
+    check_choice("discrete_target", discrete_target, (None, True, False))
+    target = arguments_of({"y": y}, _holds_classes(y) if discrete_target is None else discrete_target)
     with torch.no_grad():
         columns, more, sample = read_columns(x, discrete, run, more=target)
         d = len(columns)

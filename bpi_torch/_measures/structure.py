@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, ReliabilityWarning, check_choice
-from .._estimate import Estimate, Uncertain, emit
+from .._estimate import Estimate, Measured, emit
 from .._methods.outcome import Method, Outcome
 from .._options import NATS_PER_UNIT, Options, Run
 from .entropy import entropy_method
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 Factors = tuple[tuple[Column, ...], ...]
+_DIFFERENCE = "cross-entropy difference"
 _SHOWN_MODELS = 10
 
 
@@ -46,6 +47,10 @@ class ModelComparison(Estimate):
         """The predicted probability that the other model is as good or better, ``Phi(-|value| / error)``."""
         return self.pvalue() / 2
 
+    def _particulars(self, level: float) -> dict[str, Any]:
+        own = self._members("models", "dimension_vectors", "preferred", "wrong_choice")
+        return {**super()._particulars(level), **own}
+
     def _remarks(self) -> list[str]:
         if self.value.ndim:
             return super()._remarks()
@@ -54,28 +59,30 @@ class ModelComparison(Estimate):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class ModelRanking(Uncertain):
+class ModelRanking(Measured):
     """Models from best to worst. ``value``, ``stderr`` and ``interval()`` describe their cross-entropies.
 
     Attributes:
         models: The models, as sorted factors.
         order: The place that each had in the call.
         dimension_vectors: For each, how many factors have one column, two columns, and so on.
-        gap: Each cross-entropy minus the best one, with ``value``, ``stderr`` and ``interval()``. Shared
-            factors cancel in it, so judge by this and not by whether the cross-entropies' intervals overlap.
-        method: The entropy method.
+        gap: The :class:`Estimate` of each cross-entropy minus the best one. Shared factors cancel in it, so
+            judge by this and not by whether the cross-entropies' intervals overlap.
     """
 
     models: tuple[Factors, ...]
     order: tuple[int, ...]
     dimension_vectors: tuple[tuple[int, ...], ...]
-    gap: Uncertain
-    method: Any
+    gap: Estimate
 
     @property
     def wrong_choice(self) -> Tensor:
         """For each model, the predicted probability that it is as good as the first or better; 0 for that."""
         return torch.where(self.gap.error > 0, self.gap.pvalue(alternative="greater"), 0)
+
+    def _particulars(self, level: float) -> dict[str, Any]:
+        own = self._members("models", "order", "dimension_vectors", "wrong_choice")
+        return {**super()._particulars(level), **own, "gap": self.gap._figures(level)}
 
     def __repr__(self) -> str:
         figures = torch.stack([self.value, self.gap.value, self.gap.error], 1)[:_SHOWN_MODELS].tolist()
@@ -125,7 +132,7 @@ def compare_models(
     figures = data.entropies(factors, method, independent).total(signs)
     vectors = _dimension_vectors(data, range(2))
     outcome = Outcome(entropy_method(method), *figures)
-    estimate = report("cross-entropy difference", outcome, data.sample, run, home=home_of(x))
+    estimate = report(_DIFFERENCE, outcome, data.sample, run, home=home_of(x))
     return ModelComparison(
         **vars(estimate), models=tuple(map(data.named, data.models)), dimension_vectors=vectors
     )
@@ -157,16 +164,16 @@ def rank_models(
     totals = figures(counts)
     order = totals["value"].argsort(stable=True).tolist()
     vectors = _dimension_vectors(data, order)
+    ran = {"method": entropy_method(method), "unit": run.unit, **record(data.sample, run)}
     emit(run.warnings)
     return ModelRanking(
         **{name: part[order] for name, part in totals.items()},
-        gap=Uncertain(**figures(counts[order] - counts[order[0]]), unit=run.unit),
+        measure="cross-entropy",
+        gap=Estimate(measure=_DIFFERENCE, **figures(counts[order] - counts[order[0]]), **ran),
         models=tuple(data.named(data.models[place]) for place in order),
         order=tuple(order),
         dimension_vectors=vectors,
-        method=entropy_method(method),
-        unit=run.unit,
-        **record(data.sample, run),
+        **ran,
     )
 
 

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .._estimate import Estimate, Uncertain
+from .._estimate import Estimate, Measured
+from .._methods.information.method import InformationMethod
+from .._methods.outcome import Method
 from .._options import Options
 from .factors import Column
 from .pairwise import mutual_information_matrix
@@ -23,7 +25,7 @@ Edge = tuple[int, int]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class ChowLiuTree(Uncertain):
+class ChowLiuTree(Measured):
     """The d - 1 edges, strongest first. ``value``, ``stderr`` and ``interval()`` are their information.
 
     Attributes:
@@ -38,6 +40,9 @@ class ChowLiuTree(Uncertain):
     wrong_choice: Tensor
     matrix: Estimate
 
+    def _particulars(self, level: float) -> dict[str, Any]:
+        return {**super()._particulars(level), **self._members("edges", "rivals", "wrong_choice")}
+
     def __repr__(self) -> str:
         lines = [f"Chow-Liu tree: mutual information in {self.unit}, with 95% intervals"]
         figures = torch.stack([self.value, *self.interval(), self.wrong_choice], 1).tolist()
@@ -48,7 +53,11 @@ class ChowLiuTree(Uncertain):
 
 
 def chow_liu_tree(
-    x: Any, *, discrete: bool | Collection[str | int] = False, method: Any = None, **options: Unpack[Options]
+    x: Any,
+    *,
+    discrete: bool | str | int | Collection[str | int] = False,
+    method: InformationMethod | Method | None = None,
+    **options: Unpack[Options],
 ) -> ChowLiuTree:
     """The spanning tree over the columns of ``x`` ``(T, d)`` with the most mutual information on its edges.
 
@@ -71,10 +80,10 @@ def chow_liu_tree(
         return labels[min(edge)], labels[max(edge)]
 
     first, second = map(list, zip(*edges, strict=True))
-    shared = {field.name: getattr(matrix, field.name) for field in fields(Uncertain)}
+    shared = {field.name: getattr(matrix, field.name) for field in fields(Measured)}
     shared.update({name: part[first, second] for name, part in shared.items() if isinstance(part, Tensor)})
     return ChowLiuTree(
-        **shared,
+        **{**shared, "measure": "Chow-Liu tree"},
         edges=tuple(map(named, edges)),
         rivals=tuple(rival and named(rival) for rival in rivals),
         wrong_choice=torch.special.ndtr(-matrix.value.new_tensor(scores)),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -150,30 +151,30 @@ class BPI(Method):
                 functional.check_k(requests[0].k, method.bias_correction)
             wanted += [(place, request) for request in requests]
 
+        splits = Counter(place for place, _ in wanted)
         parts: dict[int, list[list[Outcome]]] = {}
         for at, balls in split_balls([request for _, request in wanted], job.frame, job.run):
             place, request = wanted[at]
             method = settled[place]
             done = parts.setdefault(place, [])
             done.append([method._on_split(request, balls, each, job) for each in job.functionals])
-            if len(done) == len(method._requests(size)):
+            if len(done) == splits[place]:
                 yield (
                     place,
                     [_pooled(method, outcomes, size) for outcomes in zip(*parts.pop(place), strict=True)],
                 )
 
     def _on_split(self, request: Request, balls: Balls, functional: Functional, job: Job) -> Outcome:
-        k, m, n = request.k, request.m, request.n
+        k, m = request.k, request.m
         log_f = functional.log_f(balls.log_volume, k, m, self.bias_correction)
         x = job.points[:, balls.rows] if functional.needs_x else None
         plug = PlugIn(functional, log_f, x, k if self.bias_correction else None, m)
-        slope = plug.slopes[0]
-        c4, c5 = row_variance(plug.terms, job.run.window), row_variance(slope, job.run.window)
-        diagnostics = {"c4": c4, "c5": c5, **balls.diagnostics}
+        variance, constants = plug.bipartite_variance(m, job.run.window)
+        diagnostics = {**constants, **balls.diagnostics}
         if self.cross_fit or self.repeats > 1:
-            diagnostics["influence"] = row_variance(plug.terms + slope, job.run.window)
+            diagnostics["influence"] = row_variance(plug.terms + plug.slopes[0], job.run.window)
         kept = {"terms": plug.terms, "rows": balls.rows, "boundary": balls.boundary} if job.keep_terms else {}
-        return Outcome(self, plug.value, c4 / n + c5 / m, diagnostics=diagnostics, **kept)  # type: ignore[arg-type]
+        return Outcome(self, plug.value, variance, diagnostics=diagnostics, **kept)  # type: ignore[arg-type]
 
 
 def _pooled(method: BPI, parts: Sequence[Outcome], size: int) -> Outcome:

@@ -11,10 +11,11 @@ import numpy as np
 from torch import Tensor
 
 from .._errors import InputError, check_choice, check_integer, check_number
+from .functionals import Functional
 from .plug_in import PlugIn
 from .variance import row_variance
 
-LEAST_K = 3  # below it the density estimate has no variance
+_LEAST_K = 3  # below it the density estimate has no variance
 _LEAST_ROWS = 8
 _MOST_ROWS = 10**15
 _GROUPS = 32
@@ -58,7 +59,7 @@ class Constants:
 
     # Not fields: only :class:`FoundConstants` has values of its own.
     _covariance = 0.0
-    _least_k = LEAST_K
+    _least_k = _LEAST_K
     _reach = 1.0
 
     def __post_init__(self) -> None:
@@ -152,6 +153,11 @@ class FoundConstants(Constants):
 
     def __repr__(self) -> str:
         return super().__repr__().replace(type(self).__name__, Constants.__name__, 1)
+
+
+def least_k_of(functional: Functional) -> int:
+    """The least k at which the functional's corrected terms have a variance."""
+    return max(_LEAST_K, 2 * functional.least_k - 1)
 
 
 def best_k(problems: list[Constants], m: int, n: int, corrected: bool) -> int:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._density.volumes import trigamma
 from .._errors import InputError
-from .constants import LEAST_K, Constants, FoundConstants, plug_in_constants, with_stderr
+from .constants import Constants, FoundConstants, least_k_of, plug_in_constants, with_stderr
 from .functionals import Functional
 from .outcome import Job
 from .plug_in import PlugIn
@@ -38,7 +38,7 @@ def fit_constants(job: Job, functional: Functional, request: Request) -> list[Co
     Its k is the rate-matched one, and only sets the range of the fit.
     """
     m, n, d = request.m, request.n, job.points.shape[2]
-    least_k = max(LEAST_K, 2 * functional.least_k - 1)  # corrected terms have a variance from here on
+    least_k = least_k_of(functional)
     if min(m, n) < max(LEAST_ROWS, 16 * least_k):
         raise InputError(
             f"Fitting the bias over k needs {max(LEAST_ROWS, 16 * least_k)} rows on each side of the split, "

@@ -16,7 +16,7 @@ from torch import Tensor
 from .._density.volumes import log_unit_ball
 from .._errors import BPIWarning, InputError, ReliabilityWarning
 from .._samples.seeds import derive_seed, generator
-from .constants import LEAST_K, Constants, FoundConstants, plug_in_constants, with_stderr
+from .constants import Constants, FoundConstants, least_k_of, plug_in_constants, with_stderr
 from .functionals import Functional, derivative
 from .plug_in import PlugIn
 
@@ -63,7 +63,7 @@ def known_constants(
         )
     fields: dict[str, Any] = {name: float(value) for name, value in values.items() if name != "c0"}
     stderr = {name: float(error) for name, error in sorted(errors.items())}
-    least_k = max(LEAST_K, 2 * functional.least_k - 1)
+    least_k = least_k_of(functional)
     return FoundConstants(dim=d, stderr=stderr, _least_k=least_k, **fields), doubts
 
 

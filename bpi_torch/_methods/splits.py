@@ -70,13 +70,10 @@ def split_balls(requests: Sequence[Request], frame: Frame, run: Run) -> Iterator
             sizes = {requests[at].graph_k for at in same if requests[at].boundary is not False}
             graph = BoundaryGraph(points[:, :n], frame.norm, sizes, run.search) if sizes else None
             for rule, alike in _grouped(same, lambda at: boundary_rule(requests[at], d)):
-                boundary, diagnostics = None, {}
+                boundary, diagnostics = None, dict[str, Any]()
                 if rule and graph:
-                    graph_k, given = rule
-                    q = graph.chosen_q(graph_k) if given is None else _full(points, given)
-                    boundary = graph.flag(graph_k, q)
+                    boundary, diagnostics = flag_boundary(graph, *rule)
                     takers, donors = graph.donors(boundary)
-                    diagnostics = {"graph_k": graph_k, "q": q}
                 for at in alike:
                     log_volume = volumes[requests[at].m, requests[at].k][:, :n]
                     if boundary is not None:
@@ -94,8 +91,13 @@ def boundary_rule(request: Request, d: int) -> tuple[int, float | None] | None:
     return request.graph_k, request.boundary
 
 
-def _full(points: Tensor, q: float) -> Tensor:
-    return points.new_full((len(points),), q, dtype=torch.float64)
+def flag_boundary(graph: BoundaryGraph, graph_k: int, given: float | None) -> tuple[Tensor, dict[str, Any]]:
+    """The boundary points ``(B, n)`` under a :func:`boundary_rule`, and the step's diagnostics."""
+    if given is None:
+        q = graph.chosen_q(graph_k)
+    else:
+        q = graph.points.new_full((len(graph.points),), given, dtype=torch.float64)
+    return graph.flag(graph_k, q), {"graph_k": graph_k, "q": q}
 
 
 def _grouped(items: Iterable[Any], key: Callable[[Any], Hashable]) -> Iterable[tuple[Any, list[Any]]]:

@@ -16,8 +16,7 @@ from .._errors import InputError, ReliabilityWarning, check_integer, check_numbe
 from .bipartite import BPI
 from .outcome import Job, Method, Outcome
 from .plug_in import PlugIn
-from .splits import Request, boundary_rule
-from .variance import row_variance
+from .splits import Request, boundary_rule, flag_boundary
 
 _MOST_EMPTY = 0.1
 
@@ -80,21 +79,17 @@ class UniformKernel(Method):
         log_f, diagnostics = self._log_density(job, queries, rows, request)
         flagged = None
         if rule := boundary_rule(request, d):
-            graph_k, given = rule
-            graph = BoundaryGraph(queries, job.frame.norm, [graph_k], job.run.search)
-            q = graph.chosen_q(graph_k) if given is None else log_f.new_full((len(log_f),), given)
-            flagged = graph.flag(graph_k, q)
+            graph = BoundaryGraph(queries, job.frame.norm, [request.graph_k], job.run.search)
+            flagged, step = flag_boundary(graph, *rule)
             takers, donors = graph.donors(flagged)
             log_f = log_f.put(takers, log_f.take(donors))
-            diagnostics.update(graph_k=graph_k, q=q)
+            diagnostics.update(step)
 
         settled, outcomes = replace(self, k=k, m=m, n=n, boundary=boundary), []
         for functional in job.functionals:
             plug = PlugIn(functional, log_f, job.points[:, rows[:n]] if functional.needs_x else None, None, m)
-            c4, c5 = row_variance(plug.terms, window), row_variance(plug.slopes[0], window)
-            outcome = Outcome(
-                settled, plug.value, c4 / n + c5 / m, diagnostics={"c4": c4, "c5": c5, **diagnostics}
-            )
+            variance, constants = plug.bipartite_variance(m, window)
+            outcome = Outcome(settled, plug.value, variance, diagnostics={**constants, **diagnostics})
             if job.keep_terms:
                 outcome = replace(outcome, terms=plug.terms, rows=rows[:n], boundary=flagged)
             outcomes.append(outcome)

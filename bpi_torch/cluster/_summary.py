@@ -24,7 +24,7 @@ def summarize(table: pandas.DataFrame, *, level: float = 0.95) -> pandas.DataFra
     it can be supplied by setting the table's column ``truth``.
 
     Returns:
-        Beside the method's parameters: ``replicates``, ``failures`` and ``warned``, which count rows;
+        Beside the method's parameters: ``replicates``, ``failed`` and ``warned``, which count rows;
         ``truth``; ``mean``; ``bias = mean - truth``; ``variance``, with the divisor ``replicates - 1``;
         ``stated_variance``, the mean of ``stderr ** 2``; ``mse``, the mean of ``(value - truth) ** 2``, and
         its standard error ``mse_stderr``; the ``coverage`` and mean ``width`` of the intervals at ``level``;
@@ -48,7 +48,7 @@ def summarize(table: pandas.DataFrame, *, level: float = 0.95) -> pandas.DataFra
     )
     figures = rows.groupby(_KEYS, sort=False).agg(
         replicates=("value", "count"),
-        failures=("failed", "sum"),
+        failed=("failed", "sum"),
         warned=("warned", "sum"),
         truth=("truth", "first"),
         mean=("value", "mean"),
@@ -60,7 +60,7 @@ def summarize(table: pandas.DataFrame, *, level: float = 0.95) -> pandas.DataFra
         coverage=("covered", "mean"),
         width=("width", "mean"),
     )
-    eligible = figures["mse"].where((figures["failures"] == 0) & np.isfinite(figures["mse"]))
+    eligible = figures["mse"].where((figures["failed"] == 0) & np.isfinite(figures["mse"]))
     figures["best"] = eligible.groupby(level=_PROBLEM, sort=False).rank(method="first") == 1
 
     # Parameters, and any column of the user's that belongs to a configuration as they do.

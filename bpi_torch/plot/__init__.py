@@ -1,7 +1,18 @@
-"""Pictures of results. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+"""Pictures of results. Each function draws on ``ax``, or on a new figure, and returns the axes.
 
-from ._curves import against_k, convergence, dimension_track
+A picture that belongs to one function of the library has that function's name.
+"""
+
+from ._curves import against_k, convergence, dimension_monitor
 from ._maps import boundary, heat_map
-from ._pairs import mi_matrix, tree
+from ._pairs import chow_liu_tree, mutual_information_matrix
 
-__all__ = ["against_k", "boundary", "convergence", "dimension_track", "heat_map", "mi_matrix", "tree"]
+__all__ = [
+    "against_k",
+    "boundary",
+    "chow_liu_tree",
+    "convergence",
+    "dimension_monitor",
+    "heat_map",
+    "mutual_information_matrix",
+]

@@ -39,10 +39,6 @@ def quantity(measure: str, unit: str) -> str:
     return measure.replace("$", r"\$") + f" ({unit})" * bool(unit)
 
 
-def interval_label(level: float) -> str:
-    return f"{100 * level:.10g}% interval"
-
-
 def check_result(name: str, result: Any, kind: type, ndim: int = 0) -> None:
     """Refuse anything but a result of class ``kind`` for one sample, whose value has ``ndim`` axes."""
     if not isinstance(result, kind):

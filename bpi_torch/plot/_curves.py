@@ -11,7 +11,8 @@ import torch
 from .._errors import InputError
 from .._estimate import Estimate, Uncertain
 from .._measures.dimension_monitor import DimensionTrack
-from ._canvas import array, axes, check_result, interval_label, legend_above, log_axis, mark_truth, quantity
+from .._printable import interval_label
+from ._canvas import array, axes, check_result, legend_above, log_axis, mark_truth, quantity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,16 +69,16 @@ def convergence(
     return ax
 
 
-def dimension_track(track: DimensionTrack, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """The result of :func:`dimension_monitor`: each window's dimension at its middle row, and the alarms."""
-    check_result("track", track, DimensionTrack, 1)
-    rows = array(track.start + track.stop - 1) / 2
-    low, high = map(array, track.interval(level))
+def dimension_monitor(result: DimensionTrack, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """The result of :func:`bpi_torch.dimension_monitor`: each window at its middle row, and the alarms."""
+    check_result("result", result, DimensionTrack, 1)
+    rows = array(result.start + result.stop - 1) / 2
+    low, high = map(array, result.interval(level))
     ax = axes(ax)
-    (line,) = ax.plot(rows, array(track.value), linewidth=1, label=f"each window, {interval_label(level)}")
+    (line,) = ax.plot(rows, array(result.value), linewidth=1, label=f"each window, {interval_label(level)}")
     ax.fill_between(rows, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-    ax.axhline(track.threshold, color="C3", linestyle="--", linewidth=1, label="threshold")
-    for place, (start, stop) in enumerate(track.episodes):
+    ax.axhline(result.threshold, color="C3", linestyle="--", linewidth=1, label="threshold")
+    for place, (start, stop) in enumerate(result.episodes):
         ax.axvspan(start, stop, color="C3", alpha=0.15, linewidth=0, label=None if place else "alarm")
     ax.set(xlabel="row", ylabel="intrinsic dimension")
     ax.margins(x=0)

@@ -10,7 +10,8 @@ import numpy as np
 from .._errors import InputError
 from .._estimate import Estimate
 from .._measures.structure_tree import ChowLiuTree
-from ._canvas import array, axes, check_result, interval_label, literal, quantity
+from .._printable import interval_label
+from ._canvas import array, axes, check_result, literal, quantity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,25 +20,27 @@ _MOST_PRINTED, _MOST_NAMED = 10, 30
 _DOUBTFUL = 0.05
 
 
-def mi_matrix(matrix: Estimate, *, names: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
-    """The result of :func:`mutual_information_matrix`, with a blank diagonal.
+def mutual_information_matrix(
+    result: Estimate, *, names: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The result of :func:`bpi_torch.mutual_information_matrix`, with a blank diagonal.
 
     Values are printed for up to 10 columns, and ``names``, by default the columns' own, for up to 30.
     """
-    check_result("matrix", matrix, Estimate, 2)
-    values = array(matrix.value)
+    check_result("result", result, Estimate, 2)
+    values = array(result.value)
     d = len(values)
     if values.shape != (d, d):
         raise InputError(
-            f"matrix has shape {values.shape}. Pass the result of bpi.mutual_information_matrix."
+            f"result has shape {values.shape}. Pass the result of bpi.mutual_information_matrix."
         )
-    labels = _labels(names or matrix.columns, d)
+    labels = _labels(names or result.columns, d)
     shown = np.ma.masked_array(values, np.eye(d, dtype=bool))
     top = max(float(shown.max()), 0.1)  # a lower top would show mere noise in full colour
     ax = axes(ax)
     image = ax.imshow(shown, cmap="Blues", vmin=0, vmax=top)
     ax.set_facecolor("0.85")
-    ax.figure.colorbar(image, ax=ax, label=quantity(matrix.measure, matrix.unit))
+    ax.figure.colorbar(image, ax=ax, label=quantity(result.measure, result.unit))
     if d <= _MOST_NAMED:
         size = "medium" if d <= _MOST_PRINTED else "x-small"
         ax.set_xticks(range(d), labels, rotation=45, ha="right", rotation_mode="anchor", fontsize=size)
@@ -51,18 +54,18 @@ def mi_matrix(matrix: Estimate, *, names: Sequence[str] | None = None, ax: Axes 
     return ax
 
 
-def tree(
+def chow_liu_tree(
     result: ChowLiuTree, *, names: Sequence[str] | None = None, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """The result of :func:`chow_liu_tree` as an outline: one column a line, so that no names overlap.
+    """The result of :func:`bpi_torch.chow_liu_tree` as an outline: one column a line, so no names overlap.
 
     Beside each is the mutual information with the column that it hangs from, which also sets the edge's
     width. An edge is dashed if another pair could take its place with a probability above 5%.
     """
     check_result("result", result, ChowLiuTree, 1)
     d = len(result.edges) + 1
-    labels = _labels(names or result.matrix.columns, d)
-    places = {column: place for place, column in enumerate(result.matrix.columns or range(d))}
+    labels = _labels(names or result.columns, d)
+    places = {column: place for place, column in enumerate(result.columns or range(d))}
     edges = [(places[a], places[b]) for a, b in result.edges]
     points = _outline(edges)
     values, (lows, highs) = array(result.value), map(array, result.interval(level))

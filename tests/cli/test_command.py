@@ -49,7 +49,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 def test_entropy_is_the_librarys(run):
     record = run("entropy t.csv --columns a,2 --json --level 0.9")
-    expected = bpi.entropy(np.c_[A, B]).to_dict(0.9)
+    expected = bpi.entropy({"a": A, "b": B}).to_dict(level=0.9)
     assert {key: record[key] for key in expected} == expected
     assert abs(record["value"] - math.log(2 * math.pi * math.e)) < 4 * record["stderr"]
     assert record["columns"] == ["a", "b"]

@@ -86,7 +86,7 @@ def test_a_file_is_found_beside_the_spec_and_may_hold_labels():
     frame.to_csv("project/data.csv", sep=";", index=False)
     mi = '[[measure]]\nname = "mi"\nmethods = "ksg"\nx = "a"\n'
     dimension = '[[measure]]\nname = "dimension"\ncolumns = ["a", "b"]\nmethods = "levina-bickel"\n'
-    spec = f'{FILE}columns = [0, "b", "kind"]\nlabels = "ward"\n{mi}y = "kind"\n{mi}y = "ward"\n{dimension}'
+    spec = f'{FILE}columns = [0, "b", "kind"]\ndiscrete = "ward"\n{mi}y = "kind"\n{mi}y = "ward"\n{dimension}'
     Path("project/study.toml").write_text(spec)
     assert main(["sweep", "project/study.toml"]) == 0
     table = cluster.load("study-results")

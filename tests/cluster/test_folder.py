@@ -225,7 +225,7 @@ def test_a_folder_of_format_version_1_opens_whole():
     table = cluster.load(VERSION_1)
     expected = pd.read_csv(VERSION_1.with_suffix(".csv"), keep_default_na=False, na_values=["NaN"])
     assert_frame_equal(table, expected, check_dtype=False)
-    assert list(cluster.summarize(table)["failures"]) == [0, 0, 2, 0, 0, 2]
+    assert list(cluster.summarize(table)["failed"]) == [0, 0, 2, 0, 0, 2]
     # Seeds are part of the format: a resumed folder must draw what its finished tasks drew.
     study = cluster.Study({"normal": rows(), "walk": rows()}, sizes=200, replicates=2)
     assert [task.seed for task in tasks_of(study)] == list(table["seed"].unique())

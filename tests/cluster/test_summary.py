@@ -29,7 +29,7 @@ def test_figures_against_their_definitions():
     squares = [(value - 1) ** 2 for value in values]
     expected = {
         "replicates": 4,
-        "failures": 1,
+        "failed": 1,
         "mean": statistics.mean(values),
         "bias": statistics.mean(values) - 1,
         "variance": statistics.variance(values),

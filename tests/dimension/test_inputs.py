@@ -100,7 +100,8 @@ def test_a_window_keeps_a_trajectory_from_reading_as_a_curve():
         (lambda: bpi.Extrapolated(k=100), "power of two"),
         (lambda: bpi.Farahmand(k=5), "even"),
         (lambda: bpi.LevinaBickel(k=1), "at least 2"),
-        (lambda: bpi.local_dimension(CUBE, k=3), "at least 4"),
+        (lambda: bpi.local_dimension(CUBE, method=bpi.LevinaBickel(k=3)), "at least 4"),
+        (lambda: bpi.local_dimension(CUBE, method=bpi.Farahmand()), "no local dimension"),
     ],
 )
 def test_bad_input_is_refused(call, message):

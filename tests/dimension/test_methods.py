@@ -35,7 +35,7 @@ def test_levina_bickel_and_local_dimension_match_their_formulas():
     sums = (log_r[:, -1:] - log_r).sum(1)
     pooled = bpi.intrinsic_dimension(x, method=bpi.LevinaBickel(k=12))
     assert float(pooled) == pytest.approx(11 / sums.mean())
-    np.testing.assert_allclose(bpi.local_dimension(x, k=12).value, 10 / sums)
+    np.testing.assert_allclose(bpi.local_dimension(x, method=bpi.LevinaBickel(k=12)).value, 10 / sums)
 
 
 def test_farahmand_matches_its_formula():

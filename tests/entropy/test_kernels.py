@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from bpi_torch._density import volumes
-from bpi_torch._density.gaussian import log_normal_mass
+from bpi_torch._density.gaussian import log_normal_density, log_normal_volume
 from bpi_torch._density.whitening import Whitened
 
 from .reference import normal, unit_ball
@@ -35,7 +35,8 @@ def test_typical_mass_is_a_moment_of_the_beta_law(k, m, power):
 def test_normal_mass_is_the_noncentral_chi_square(d):
     radius = torch.tensor([0.05, 0.3, 1, 3, 8, 15], dtype=torch.float64)
     squares = torch.tensor([0.01, 1, 9, 60], dtype=torch.float64).unsqueeze(1)
-    assert_allclose(log_normal_mass(radius, squares, d), stats.ncx2.logcdf(radius**2, d, squares), atol=1e-6)
+    mass = log_normal_volume(radius, squares, d) + log_normal_density(squares, d)
+    assert_allclose(mass, stats.ncx2.logcdf(radius**2, d, squares), atol=1e-6)
 
 
 def test_whitening_rounds_a_cloud_and_accounts_for_its_volume():

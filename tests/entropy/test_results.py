@@ -136,12 +136,12 @@ def test_a_result_survives_json_and_pickle():
     with pytest.warns(bpi.ReliabilityWarning) as caught:
         estimate = bpi.entropy(normal(2, 60, 10))
     assert caught[0].filename == __file__
-    plain = json.loads(json.dumps(estimate.to_dict(0.9), allow_nan=False))
+    plain = json.loads(json.dumps(estimate.to_dict(level=0.9), allow_nan=False))
     assert plain["value"] == estimate.value.tolist()
     assert plain["interval"][1] == [float(end[1]) for end in estimate.interval(0.9)]
     assert plain["warnings"] == [str(each.message) for each in caught]
     assert plain["format_version"] == 1
-    assert pickle.loads(pickle.dumps(estimate)).to_dict(0.9) == plain
+    assert pickle.loads(pickle.dumps(estimate)).to_dict(level=0.9) == plain
 
 
 @pytest.mark.parametrize("method", [None, bpi.BPI(), bpi.LeaveOneOut()], ids=repr)

@@ -41,6 +41,8 @@ def test_the_matrix_names_copies_and_bad_columns():
         bpi.mutual_information_matrix(np.c_[DATA, DATA[:, 1] ** 3])
     with pytest.raises(bpi.InputError, match="discrete holds 7"):
         bpi.mutual_information_matrix(DATA, discrete=[7])
+    with pytest.raises(bpi.InputError, match="discrete_target='no'"):
+        bpi.mutual_information_scores(DATA, DATA[:, 0], discrete_target="no")
     with pytest.raises(bpi.InputError, match=r"\(T, d\)"):
         bpi.mutual_information_matrix(DATA[:, 0])
 
@@ -58,12 +60,12 @@ def test_the_test_keeps_its_level():
     x, y = np.random.default_rng(1).standard_normal((2, 400, 40, 1))
     found = bpi.independence_test(x, y, permutations=39)
     for level in (0.05, 0.5):
-        assert stats.binomtest(int((found.pvalue <= level).sum()), 400, level).pvalue > 0.001
-    assert (found.permutations[found.pvalue > 0.6] < 39).all()
+        assert stats.binomtest(int((found.pvalue() <= level).sum()), 400, level).pvalue > 0.001
+    assert (found.permutations[found.pvalue() > 0.6] < 39).all()
 
 
 def test_the_test_sees_what_correlation_misses():
     found = bpi.independence_test(DATA[:, 0], np.abs(DATA[:, 0]) + DATA[:, 1], permutations=99)
-    assert float(found.pvalue) == 0.01
+    assert float(found.pvalue()) == 0.01
     assert "p = 0.01 from 99 shuffles" in repr(found)
-    assert float(bpi.independence_test(DATA[:, 0], np.ones(400)).pvalue) == 1
+    assert float(bpi.independence_test(DATA[:, 0], np.ones(400)).pvalue()) == 1

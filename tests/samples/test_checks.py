@@ -87,6 +87,7 @@ def test_close_relations_and_odd_units_are_not_collinear():
     "options",
     [
         {"seed": 1.5},
+        {"seed": -1},
         {"nan_policy": "drop"},
         {"ties": None},
         {"resolution": -1},
