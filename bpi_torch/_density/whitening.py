@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._memory import allocate, row_chunks
+from .._samples.ranks import kth_least
 from .._samples.seeds import generator
 from .frames import Frame
 from .volumes import log_ball_volume
@@ -42,13 +43,13 @@ class Whitened(Frame):
         batch, size, d = points.shape
         pairs = max(min(_PAIRS_A_ROW * size, _MOST_PAIRS), min(size, 16 * d))
         draws = generator(seed, "pairs")
-        first = (
-            torch.arange(pairs) % size if size <= pairs else torch.randint(size, (pairs,), generator=draws)
-        )
-        second = (first + torch.randint(1, size, (pairs,), generator=draws)) % size
+        first = torch.arange(pairs, device="cpu") % size
+        if size > pairs:
+            first = torch.randint(size, (pairs,), generator=draws, device="cpu")
+        second = (first + torch.randint(1, size, (pairs,), generator=draws, device="cpu")) % size
         some = points[:, first.to(points.device)].double()
         gaps = some - points[:, second.to(points.device)]
-        centre = some[:, :255].median(1, keepdim=True).values
+        centre = kth_least(some[:, :255], (min(pairs, 255) + 1) // 2, 1)
 
         scale = 1 / gaps.abs().mean(1, keepdim=True).clamp(min=torch.finfo(torch.float64).tiny)
         gaps, log_det = gaps * scale, scale.log().sum((1, 2))
@@ -59,7 +60,7 @@ class Whitened(Frame):
             if turn:
                 squares = gaps.square().sum(-1, keepdim=True)
                 some_squares = squares[:, :1024]
-                limit = some_squares.kthvalue(int(_CLOSE_SHARE * some_squares.shape[1]), 1, True).values
+                limit = kth_least(some_squares, int(_CLOSE_SHARE * some_squares.shape[1]), 1)
                 close = gaps / (1 + (squares / limit).square())
             step, log_step = inverse_root(close.mT @ close / pairs)
             gaps, log_det = gaps @ step, log_det + log_step

@@ -12,6 +12,7 @@ from .._density.dimension import inverse_dimension
 from .._errors import InputError, check_integer
 from .._memory import row_chunks
 from .._options import Run
+from .._samples.ranks import kth_least
 from .._samples.seeds import permutation
 from .dimension import DimensionMethod, pair_factor, summaries
 from .dimension_curve import Fit, extrapolate
@@ -116,7 +117,7 @@ def _weights(log_radius: Tensor) -> Tensor:
     On a flat density the ratios inside a ball do not depend on its radius, so this adds no bias of its own.
     The densest tenth counts alike, lest one tight cluster decide.
     """
-    dense = log_radius.kthvalue(1 + log_radius.shape[1] // 10, keepdim=True).values
+    dense = kth_least(log_radius, 1 + log_radius.shape[1] // 10, 1)
     return (_WEIGHT_POWER * (dense - log_radius).clamp(max=0)).softmax(-1)
 
 

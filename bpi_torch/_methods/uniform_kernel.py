@@ -13,6 +13,7 @@ from torch import Tensor
 from .._density.boundary import BoundaryGraph, LipschitzRule
 from .._density.volumes import log_unit_ball
 from .._errors import InputError, ReliabilityWarning, check_integer, check_number
+from .._samples.ranks import kth_least
 from .bipartite import BPI
 from .outcome import Job, Method, Outcome
 from .plug_in import PlugIn
@@ -82,7 +83,7 @@ class UniformKernel(Method):
             graph = BoundaryGraph(queries, job.frame.norm, [request.graph_k], job.run.search)
             flagged, step = flag_boundary(graph, *rule)
             takers, donors = graph.donors(flagged)
-            log_f = log_f.put(takers, log_f.take(donors))
+            log_f = log_f.flatten().index_copy(0, takers, log_f.take(donors)).view_as(log_f)
             diagnostics.update(step)
 
         settled, outcomes = replace(self, k=k, m=m, n=n, boundary=boundary), []
@@ -105,7 +106,7 @@ class UniformKernel(Method):
         if self.volume:
             radius = radii.new_full((len(radii),), math.exp((math.log(self.volume) - log_unit_ball(d)) / d))
         else:
-            radius = radii[..., -1].median(-1).values
+            radius = kth_least(radii[..., -1], (radii.shape[1] + 1) // 2, 1).squeeze(1)
         grown = torch.maximum(radii[..., 0], radius.unsqueeze(1))
         counts = searcher.count(queries, grown).clamp(min=1)
         log_volume = frame.log_volume(grown.unsqueeze(-1), frame.flat_rows(rows[: request.n])).squeeze(-1)

@@ -38,6 +38,11 @@ def ranks(points: Tensor, seed: int) -> Tensor:
     return result.view(batch, width, rows).transpose(1, 2).contiguous()
 
 
+def kth_least(values: Tensor, k: int, axis: int) -> Tensor:
+    """The k-th least along ``axis``, which is kept. On CUDA, deterministic mode refuses torch's own."""
+    return values.topk(k, axis, largest=False, sorted=False).values.amax(axis, keepdim=True)
+
+
 def _order(lines: Tensor, seed: int, first: int) -> Tensor:
     """The indices that sort each of ``lines``, with equal values in random order."""
     if lines.device.type == "cpu":

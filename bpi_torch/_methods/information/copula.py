@@ -100,7 +100,7 @@ def _extrapolated(method: Copula, parts: Sequence[Part], given: Part, run: Run) 
     found = limit(counted - normal[:, None], radii, ranks, noise)
     share = found.weights.sum(1)
     value = (1 - share) * normal + (found.weights * counted).sum(1)
-    terms = (found.weights[:, None].to(curve.terms.dtype) @ curve.terms)[:, 0].double()
+    terms = (found.weights[..., None].to(curve.terms.dtype) * curve.terms).sum(1).double()
     terms.addcmul_(curve.normal, 1 - share[:, None])
     terms += (value - terms.mean(1))[:, None]
 

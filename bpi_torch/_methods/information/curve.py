@@ -80,7 +80,7 @@ def _class_means(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor
     """``normal``, ``spread`` and ``overfit`` for white ``scores`` (B, T) whose mean depends on the class."""
     rows = scores.shape[1]
     codes, sizes = cells(labels)
-    sums = scores.new_zeros(int(codes.max()) + 1).index_add_(0, codes.flatten(), scores.flatten())
+    sums = scores.new_zeros(int(codes.max()) + 1).index_put_((codes,), scores, accumulate=True)
     residuals = scores - sums[codes] / sizes
     within = residuals.square().mean(1, keepdim=True).clamp(min=1 / rows)
     freedom = (rows - sizes.double().reciprocal().sum(1)).clamp(min=1)

@@ -64,4 +64,4 @@ def _mean_by_row(terms: Tensor, rows: Tensor | None) -> Tensor:
     if rows is None:
         return terms
     _, places, counts = rows.unique(return_inverse=True, return_counts=True)
-    return terms.new_zeros(len(terms), len(counts)).index_add_(1, places, terms) / counts
+    return terms.new_zeros(len(counts), len(terms)).index_put_((places,), terms.T, accumulate=True).T / counts
