@@ -223,7 +223,7 @@ class StudentT(Density):
 
     def entropy(self) -> float:
         power = (self.dof + self.dim) / 2
-        high, low = torch.tensor([power, self.dof / 2], dtype=torch.float64).digamma().tolist()
+        high, low = torch.tensor([power, self.dof / 2], dtype=torch.float64, device="cpu").digamma().tolist()
         return self._log_kernel_mass(power) + power * (high - low)
 
     def _log_kernel_mass(self, power: float) -> float:

@@ -69,7 +69,7 @@ class Scores(Frame):
 
     def __init__(self, places: Tensor, seed: int) -> None:
         batch, size, d = places.shape
-        draws = torch.randn(d, size, generator=generator(seed, "scores"), dtype=torch.float64)
+        draws = torch.randn(d, size, generator=generator(seed, "scores"), dtype=torch.float64, device="cpu")
         draws.numpy().sort()
         scores = draws.to(places.device).T.expand(batch, -1, -1).gather(1, places)
         matrix, log_det = inverse_root(scores.mT @ scores / size)

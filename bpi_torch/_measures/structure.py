@@ -154,7 +154,9 @@ def rank_models(
         raise InputError(f"x is a batch of shape {data.sample.batch_shape}. Pass one table of shape (T, d).")
     factors = sorted({factor for model in data.models for factor in model})
     entropies = data.entropies(factors, method, independent=False)
-    counts = torch.tensor([[factor in model for factor in factors] for model in data.models]).long()
+    counts = torch.tensor(
+        [[factor in model for factor in factors] for model in data.models], device="cpu"
+    ).long()
 
     def figures(rows: Tensor) -> dict[str, Any]:
         value, variance, bias_error = map(torch.cat, zip(*map(entropies.total, rows.tolist()), strict=True))

@@ -170,7 +170,9 @@ def _varying(points: Tensor) -> Tensor:
 
 def warn_of_copies(parts: Sequence[Part], names: Sequence[str], run: Run) -> None:
     """Warn if a column of one variable is a monotone function of a column of another."""
-    owners = torch.tensor([place for place, part in enumerate(parts) for _ in range(part.width)])
+    owners = torch.tensor(
+        [place for place, part in enumerate(parts) for _ in range(part.width)], device="cpu"
+    )
     rows = parts[0].numbers.shape[1]
     if rows < _LEAST_COMPARED or len(owners.unique()) < 2:
         return

@@ -102,7 +102,7 @@ def _fit_curve(terms: Tensor, u: Tensor) -> _Fit:
     covariance = centred @ centred.mT
     size = covariance.diagonal(dim1=1, dim2=2).mean(-1).clamp(min=1e-200).view(-1, 1, 1)
     # The ridge serves a g that does not depend on f, whose terms are the same at every k.
-    root = torch.linalg.cholesky(covariance / size + 1e-10 * torch.eye(ranks).to(terms))
+    root = torch.linalg.cholesky(covariance / size + 1e-10 * torch.eye(ranks, device="cpu").to(terms))
     whiten = torch.linalg.inv(root)
     design = torch.stack([torch.ones_like(u), u, u**2], -1)
     weights = torch.linalg.pinv(whiten @ design) @ whiten

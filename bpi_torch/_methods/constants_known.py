@@ -174,7 +174,7 @@ def _edge(functional: Functional, log_f: Tensor, x: Tensor, surface: Tensor) -> 
     density ``kept * f``, and grows by ``kept^(-1/d)`` to hold the same mass.
     """
     d = x.shape[-1]
-    angle = torch.linspace(0, math.pi / 2, 2 * _DEPTHS + 1).to(log_f)
+    angle = torch.linspace(0, math.pi / 2, 2 * _DEPTHS + 1, device="cpu").to(log_f)
     slices = torch.cumulative_trapezoid(angle.cos().clamp(min=0) ** d)
     kept = (1 + torch.nn.functional.pad(slices / slices[-1], (1, 0))) / 2
     widths = (angle.sin() * kept ** (-1 / d))[::2].diff()

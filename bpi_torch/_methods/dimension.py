@@ -145,7 +145,7 @@ class Costa(DimensionMethod):
             raise InputError(f"{self!r} needs {least} rows, and there are {size}. Lower k or add rows.")
         rows = permutation(size, run.seed, "costa", device=points.device)[: size - size % unit]
         shuffled = points[:, rows]
-        levels = torch.tensor(_COSTA_PARTS, dtype=torch.float64).log()
+        levels = torch.tensor(_COSTA_PARTS, dtype=torch.float64, device="cpu").log()
         levels = levels - levels.mean()
         inverse = points.new_zeros((), dtype=torch.float64)
         for parts, weight in zip(_COSTA_PARTS, (levels / levels.square().sum()).tolist(), strict=True):

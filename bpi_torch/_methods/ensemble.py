@@ -129,8 +129,10 @@ class Ensemble(Method):
         part = min(max(total >> max(0, 8 - d), _LEAST_SCORED), _MOST_SCORED)
         size = total if total <= _ALL_SCORED else part
         if size < total:
-            offsets = torch.randint(total // size, (size,), generator=generator(run.seed, "part"))
-            x = x[:, (torch.arange(size) * total // size + offsets).to(x.device)]
+            offsets = torch.randint(
+                total // size, (size,), generator=generator(run.seed, "part"), device="cpu"
+            )
+            x = x[:, (torch.arange(size, device="cpu") * total // size + offsets).to(x.device)]
         window = -(-run.window * size // total)
         least = first
         if any(each.needs_x for each in wanted):  # its correction for noise needs the equal of k = 2

@@ -255,7 +255,7 @@ def _of(columns: Columns | None) -> str:
 def _true_entropy(density: Density, functional: Functional) -> float:
     if isinstance(functional, RenyiEntropy | TsallisEntropy):
         # Relative to the density exp(-Renyi entropy), the mean of either's terms is 1.
-        level = torch.tensor(-density.renyi_entropy(functional.alpha), dtype=torch.float64)
+        level = torch.tensor(-density.renyi_entropy(functional.alpha), dtype=torch.float64, device="cpu")
         return float(functional.link(torch.ones_like(level), level)[0])
     return density.entropy() if isinstance(functional, ShannonEntropy) else math.nan
 
@@ -264,7 +264,7 @@ def _behaviour(functional: Functional, head: np.ndarray) -> str | None:
     """What a user's own ``g`` returns on a few rows, over a wide range of densities."""
     if not isinstance(functional, Expectation):
         return None
-    log_f = torch.linspace(-12, 6, len(head), dtype=torch.float64)
+    log_f = torch.linspace(-12, 6, len(head), dtype=torch.float64, device="cpu")
     try:
         return probe(functional.g(log_f, torch.from_numpy(head), log_f.new_zeros(1)).numpy(force=True))
     except Exception as error:  # g may need a worker's GPU; if it is simply wrong, its rows will say so

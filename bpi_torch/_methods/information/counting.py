@@ -36,7 +36,7 @@ def counted_terms(
     batch, rows, _ = joint.numbers.shape
     gap = _label_gap([joint, *(space.part for space in spaces)]) if joint.discrete else math.inf
     radii = search.over(_embedded(joint, gap), "max").knn(None, ranks, window=window)[0].mT.contiguous()
-    terms = torch.tensor(ranks).to(radii).digamma()[:, None].repeat(batch, 1, rows)
+    terms = radii.new_tensor(ranks).digamma()[:, None].repeat(batch, 1, rows)
     if joint.discrete:
         # A row whose class has no k-th neighbour takes the whole class as its cube.
         short, radii = radii >= gap, radii.clamp(max=gap / 2)
@@ -91,7 +91,7 @@ def _add_score_counts(terms: Tensor, space: Space, radii: Tensor) -> None:
     """Normal scores fill an interval in proportion to its normal probability."""
     batch, ranks, rows = radii.shape
     scores = space.part.numbers.mT
-    lowest = torch.special.ndtri(torch.tensor(0.5 / rows, dtype=torch.float64)).item()
+    lowest = torch.special.ndtri(torch.tensor(0.5 / rows, dtype=torch.float64, device="cpu")).item()
     unit = lowest / math.sqrt(2) / scores.amin(2, keepdim=True)
     for part in row_chunks(rows, batch * ranks, radii.device):
         centre, reach = scores[..., part] * unit, radii[..., part] * unit

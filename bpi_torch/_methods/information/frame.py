@@ -135,4 +135,4 @@ def covariance_of(centred: Tensor) -> Tensor:
 
 def _log_determinant_bias(freedom: int, d: int) -> float:
     """The mean log-determinant of a standard Wishart matrix, less terms that are linear in ``d``."""
-    return float(torch.digamma((freedom - torch.arange(d, dtype=torch.float64)) / 2).sum())
+    return float(torch.digamma((freedom - torch.arange(d, dtype=torch.float64, device="cpu")) / 2).sum())
