@@ -75,6 +75,7 @@ class Run:
             )
         unit, window = options.get("unit", "nats"), options.get("window")
         check_choice("unit", unit, NATS_PER_UNIT)
+        check_choice("progress", options.get("progress"), (None, True, False))
         if window not in (None, "auto"):
             window = check_integer("window", window, 0)
         devices = parse_devices(options.get("device"))

@@ -86,7 +86,7 @@ def tree():
     return bpi.chow_liu_tree(dict(zip(AWKWARD, CHAIN, strict=True)))
 
 
-def test_mi_matrix_keeps_names_as_text(ax, tree):
+def test_the_matrix_keeps_names_as_text(ax, tree):
     bpi.plot.mutual_information_matrix(tree.matrix, ax=ax)
     image = ax.images[0].get_array()
     assert_array_equal(image.mask, np.eye(4))
@@ -108,7 +108,7 @@ def test_tree_joins_the_right_names(ax, tree):
     assert joined == {"cd": "-", "bc": "-", "ab": "--"}
 
 
-def test_dimension_track_shades_the_drop(ax):
+def test_the_monitor_shades_the_drop(ax):
     series = np.random.default_rng(2).normal(size=(800, 4))
     series[400:560, 1:] = 0
     track = bpi.dimension_monitor(series, false_alarms=1e-4)

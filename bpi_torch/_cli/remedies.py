@@ -23,7 +23,7 @@ def in_flags(message: str, args: argparse.Namespace) -> str:
     """``message`` with ``nan_policy='omit'`` as ``--nan-policy omit``, for the flags of this subcommand."""
 
     def flag(name: str, value: str) -> str:
-        if name == "method" and (call := _METHOD.fullmatch(value)):
+        if name == "method" and name in args and (call := _METHOD.fullmatch(value)):
             return f"--method {method_name(call[1])} {in_flags(call[2].replace(', ', ' '), args)}".rstrip()
         value = value.lower() if value in ("True", "False", "None") else value
         value = re.sub(r"^'([\w:.+-]+)'$", r"\1", value)

@@ -227,7 +227,7 @@ def _stencil(k: float, m: int) -> list[tuple[float, float]]:
 
 def as_functional(value: Any) -> Functional:
     """The functional that an argument of the type :data:`FunctionalLike` stands for."""
-    if isinstance(value, Shannon) or (isinstance(value, _Order) and abs(1 - value.alpha) < 1e-8):
+    if _is_shannon(value):
         return ShannonEntropy()
     if isinstance(value, _Order):
         return (RenyiEntropy if isinstance(value, Renyi) else TsallisEntropy)(value.alpha)
@@ -240,5 +240,9 @@ def as_functional(value: Any) -> Functional:
 
 
 def or_shannon(value: FunctionalLike | None) -> FunctionalLike:
-    """The default of every argument named ``functional``."""
-    return Shannon() if value is None else value
+    """``Shannon()`` for None, the default of every ``functional`` argument, and for its other spellings."""
+    return Shannon() if value is None or _is_shannon(value) else value
+
+
+def _is_shannon(value: Any) -> bool:
+    return isinstance(value, Shannon) or (isinstance(value, _Order) and abs(1 - value.alpha) < 1e-8)

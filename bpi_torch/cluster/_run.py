@@ -139,7 +139,7 @@ def _finished(
                 try:
                     results = future.result()
                 except pool.fatal_tasks as error:
-                    results = [failure(error)] * len(study._measures[task.measure].cells())
+                    results = [failure(error)] * len(study._measures[task.measure]._cells())
                 except CancelledError as error:
                     raise ConnectionError(
                         "The executor cancelled a task: it was shut down, or its scheduler is gone. Finished "

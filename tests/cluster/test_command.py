@@ -124,7 +124,7 @@ def test_the_example_and_the_manual_hold_valid_specs():
         (DATA + '[[measure]]\nname = "mi"', "two groups of columns"),
         (ENTROPY + 'methods = ["entropy"]', "is unknown. Choose from: default"),
         (ENTROPY + 'methods = ["Sweep"]', "is unknown"),
-        (ENTROPY + 'methods = ["ksg"]', "does not estimate entropies"),
+        (ENTROPY + 'methods = ["ksg"]', "method=KSG(k=4) does not estimate density functionals"),
         (ENTROPY + "methods = []", "methods is empty"),
         (ENTROPY + 'methods = {name = "default", k = 3}', "'k' is unknown"),
         (ENTROPY + 'methods = {name = "bpi", kk = 3}', "bpi: The key 'kk' is unknown"),
