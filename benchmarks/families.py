@@ -1,5 +1,7 @@
 """Densities with known entropies, for the accuracy benchmark. Written in NumPy and SciPy alone.
 
+A few repeat ``bpi_torch.densities`` on purpose: the truth must not come from the library that is judged.
+
 ``SUITE`` is the standard set. ``DEVELOPMENT`` is what the default method's few constants were chosen on.
 ``HELD_OUT`` played no part in that.
 """

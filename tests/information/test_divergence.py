@@ -25,6 +25,12 @@ def test_shifted_normals(method):
     assert_holds(bpi.cross_entropy(P + SHIFT, Q, method=method), math.log(2 * math.pi) + 1.32, 0.06)
 
 
+def test_the_cross_entropy_names_both_of_its_methods():
+    found = bpi.cross_entropy(P[:400], Q[:400])
+    assert isinstance(found.method, bpi.Copula)
+    assert repr(bpi.entropy(P[:400]).method) in found.notes[-1]
+
+
 def test_intervals_cover_on_exponentials():
     p, q = np.random.default_rng(1).exponential(size=(2, 60, 500, 1))
     low, high = bpi.kl_divergence(p, 2 * q).interval()
