@@ -9,7 +9,7 @@ dependencies:
   - python=3.12
   - cuda-version=12.9
   - pytorch-gpu>=2.4
-  - faiss-gpu
+  - faiss-gpu>=1.14
   - numpy>=1.26
   - numba>=0.60
   - pandas>=2.1

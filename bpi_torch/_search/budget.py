@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 _LEAST_BYTES = 2**16
 _CPU_BYTES = 2**25  # larger tiles leave the cache and are mapped afresh by every allocation
+_DEVICE_BYTES = 2**32  # keeps a tile under 2**31 values, where nonzero, sort and cuBLAS end on CUDA
 _EXHAUSTED = ("out of memory", "can't allocate memory", "cudamalloc", "alloc_failed", "alloc fail")
 
 
@@ -50,7 +51,7 @@ class BudgetedIndex(QueryIndex):
     @property
     def scratch(self) -> int:
         """The bytes that one tile may take."""
-        return min(self.memory, _CPU_BYTES) if self.reference.device.type == "cpu" else self.memory
+        return min(self.memory, _CPU_BYTES if self.reference.device.type == "cpu" else _DEVICE_BYTES)
 
     def attempt(self, work: Callable[[], T]) -> T:
         """Run ``work``, which sizes itself by :attr:`scratch`, until it fits the device."""

@@ -34,6 +34,8 @@ class DenseIndex(BudgetedIndex):
     def __init__(self, reference: Tensor, norm: Norm, memory: int) -> None:
         super().__init__(reference, norm, memory)
         self._frames: dict[torch.dtype, Frame] = {}
+        if norm == "euclidean":  # now, since smaller tiles would not cure a lack of room for it
+            self._frame(self._first_dtype())
 
     def search(self, query: Tensor, ranks: Sequence[int], indices: bool) -> Iterator[Block]:
         k = ranks[-1]
@@ -87,6 +89,10 @@ class DenseIndex(BudgetedIndex):
         refining = self._refining_bytes(width)
         whole_rows = self.scratch // (refining + _SCORE_BYTES * self.reference.shape[1])
         return max(whole_rows, min(_LEAST_ROWS, self.scratch // (2 * refining)))
+
+    def _first_dtype(self) -> torch.dtype:
+        """The dtype of the products that a search is expected to take."""
+        return _product_dtype(self.reference)
 
     def _frame(self, dtype: torch.dtype) -> Frame:
         if dtype not in self._frames:

@@ -20,6 +20,8 @@ from .refine import Frame
 MAX_K = 2048  # beyond it bfKnn aborts the process
 _TILE_ROWS, _MOST_COLUMNS = 1024, 2**15  # faiss holds two float32 tiles of at most this shape
 _POOL_BYTES = 320 * 2**20  # those tiles, and the selection buffers at MAX_K
+_SPARE_BYTES = 256 * 2**20  # for its streams, its cuBLAS handle and the kernels that CUDA loads on first use
+_LEAST_CAPABILITY = (7, 0)  # the wheels hold no kernels for older GPUs
 
 _thread = threading.local()
 
@@ -73,13 +75,28 @@ def _knn_cpu(points: Tensor, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
     return scores, found
 
 
-def _resources(faiss: ModuleType) -> Any:
-    """This thread's resources: faiss's are not safe to share, even for searches."""
-    if getattr(_thread, "resources", None) is None:
-        _thread.resources = faiss.StandardGpuResources()
-        _thread.resources.setTempMemory(_POOL_BYTES)
-        _thread.resources.setPinnedMemory(0)  # only copies from the host use it
-    return _thread.resources
+def _held() -> dict[torch.device, Any]:
+    """This thread's resources for each device: faiss's are not safe to share, even for searches."""
+    return vars(_thread).setdefault("resources", {})
+
+
+def _resources(faiss: ModuleType, device: torch.device) -> Any:
+    if device not in _held():
+        resources = _held()[device] = faiss.StandardGpuResources()
+        resources.setTempMemory(_POOL_BYTES)
+        resources.setPinnedMemory(0)  # only copies from the host use it
+    return _held()[device]
+
+
+def _can_start(device: torch.device) -> bool:
+    """Whether faiss can work on this GPU. It aborts the process if a kernel or a cuBLAS handle fails it."""
+    if device in _held():
+        return True
+    if torch.cuda.get_device_capability(device) < _LEAST_CAPABILITY:
+        return False
+    if torch.cuda.mem_get_info(device)[0] < _POOL_BYTES + _SPARE_BYTES:
+        torch.cuda.empty_cache()  # faiss cannot draw on what torch has cached
+    return torch.cuda.mem_get_info(device)[0] >= _POOL_BYTES + _SPARE_BYTES
 
 
 def _knn_cuda(points: Tensor, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -98,11 +115,11 @@ def _knn_cuda(points: Tensor, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
         call.device, call.use_cuvs = torch.cuda.current_device(), False
         stream = faiss.cast_integer_to_cudastream_t(torch.cuda.current_stream().cuda_stream)
         try:
-            resources = _resources(faiss)
+            resources = _resources(faiss, points.device)
             resources.setDefaultStream(call.device, stream)
             faiss.bfKnn(resources, call)
         except RuntimeError:
-            _thread.resources = None  # if its pool could not be allocated, it is left half initialised
+            _held().pop(points.device, None)  # if its pool could not be allocated, it is half initialised
             raise
     return scores, found
 
@@ -128,8 +145,11 @@ class FaissIndex(DenseIndex):
     def _height(self, width: int) -> int:
         return self.scratch // (2 * self._refining_bytes(width))
 
+    def _first_dtype(self) -> torch.dtype:
+        return torch.float32
+
     def _candidates(self, query: Tensor, problems: slice, width: int) -> tuple[Frame, Tensor, Tensor]:
-        if width > MAX_K:
+        if width > MAX_K or (query.is_cuda and not _can_start(query.device)):
             return super()._candidates(query, problems, width)
         frame = self._frame(torch.float32)
         step = max(width, min(_MOST_COLUMNS, self.scratch // (16 * min(query.shape[1], _TILE_ROWS))))

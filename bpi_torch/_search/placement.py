@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._errors import InputError
 from .._memory import DEFAULT_BUDGET
+from .budget import exhausted
 from .protocol import Index, Norm
 
 _HOST_INDEX_BYTES = 2**31
@@ -57,13 +58,25 @@ def place(
 
         return SpreadIndex(points, norm, scratch, lambda copy: build(copy, scratch), devices)
 
-    if size <= max(room, _LEAST_SHARD_ROWS * row_bytes):
-        return whole(reference)
-    from .sharded import ShardedIndex
+    def sharded(points: Tensor, rows: int) -> Index:
+        from .sharded import ShardedIndex
 
+        return ShardedIndex(points, norm, scratch, fitted, rows)
+
+    def fitted(points: Tensor) -> Index:
+        """An index that the device has no room for after all is cut in two, and so on for each half."""
+        half = -(-points.shape[:2].numel() // 2)
+        try:
+            return whole(points)
+        except (RuntimeError, MemoryError) as error:
+            if not exhausted(error) or half < _LEAST_SHARD_ROWS:
+                raise
+        return sharded(points, half)
+
+    if size <= max(room, _LEAST_SHARD_ROWS * row_bytes):
+        return fitted(reference)
     # A shard is also gathered, with its row numbers and its queries, which doubles what a row takes.
-    rows = max(room // (2 * row_bytes), _LEAST_SHARD_ROWS, m // _MOST_SHARDS)
-    return ShardedIndex(reference, norm, scratch, whole, rows)
+    return sharded(reference, max(room // (2 * row_bytes), _LEAST_SHARD_ROWS, m // _MOST_SHARDS))
 
 
 def _numbered(device: torch.device) -> torch.device:

@@ -7,8 +7,9 @@ import pytest
 import torch
 from scipy.spatial import cKDTree
 
+import bpi_torch as bpi
 from benchmarks.tiled_work import Work, cloud, count_work
-from bpi_torch._search import dense, direct
+from bpi_torch._search import dense, direct, placement, tiled
 from bpi_torch._search.dense import DenseIndex
 from bpi_torch._search.faiss import FaissIndex
 from bpi_torch._search.sharded import ShardedIndex
@@ -190,3 +191,33 @@ def test_no_thread_outlives_a_search_that_fails_or_is_abandoned(monkeypatch):
     with pytest.raises(ZeroDivisionError):
         list(index.blocks(None, [1], False))
     assert threading.active_count() == before
+
+
+@pytest.mark.parametrize("backend", ["tiled", "dense", "faiss"])
+@pytest.mark.parametrize("shape", [(1, 1000, 3), (5, 200, 3)])
+def test_an_index_that_does_not_fit_is_cut_into_shards(monkeypatch, backend, shape):
+    points = cloud("normal", 1000, 3).view(shape)
+    expected = bpi.knn(points, k=4, backend=backend)
+    counts = bpi.range_count(points, radius=expected[0][..., -1], backend=backend)
+
+    def scarce(build):
+        def within_room(reference, *rest):
+            if reference.shape[:2].numel() > 300:
+                raise torch.cuda.OutOfMemoryError("injected")
+            return build(reference, *rest)
+
+        return within_room
+
+    monkeypatch.setattr(tiled, "BoxTree", scarce(tiled.BoxTree))
+    monkeypatch.setattr(dense, "Frame", scarce(dense.Frame))
+    monkeypatch.setattr(placement, "_LEAST_SHARD_ROWS", 100)
+    torch.testing.assert_close(bpi.knn(points, k=4, backend=backend), expected, rtol=0, atol=0)
+    assert torch.equal(bpi.range_count(points, radius=expected[0][..., -1], backend=backend), counts)
+    monkeypatch.setattr(placement, "_LEAST_SHARD_ROWS", 400)
+    with pytest.raises(torch.cuda.OutOfMemoryError):
+        bpi.knn(points, k=4, backend=backend)
+
+
+def test_no_budget_makes_a_tile_of_two_billion_values():
+    index = DenseIndex(torch.empty(1, 10**8, 16, device="meta"), "max", 2**40)
+    assert index.scratch // 4 < 2**31

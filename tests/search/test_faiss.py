@@ -166,6 +166,28 @@ def test_an_allocation_failure_in_faiss_shrinks_the_tiles(gpu):
 
 
 @pytest.mark.parametrize(
+    ("capability", "free", "cached", "by_faiss"),
+    [
+        ((8, 0), 2**30, 0, True),
+        ((8, 0), 2**20, 2**30, True),
+        ((8, 0), 2**20, 0, False),
+        ((6, 1), 2**30, 0, False),
+    ],
+)
+def test_faiss_is_not_started_where_it_would_abort(gpu, monkeypatch, capability, free, cached, by_faiss):
+    room = [free]
+    monkeypatch.setattr(torch.Tensor, "is_cuda", True)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: capability)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (room[-1], 2**33))
+    monkeypatch.setattr(torch.cuda, "empty_cache", lambda: room.append(free + cached))
+    assert_exact(points(100, 2), points(5, 2), 3)
+    assert len(gpu.calls) == by_faiss
+    room[:], free, cached = [0], 0, 0  # once started, it needs no more room
+    assert_exact(points(100, 2), points(5, 2), 3)
+    assert len(gpu.calls) == 2 * by_faiss
+
+
+@pytest.mark.parametrize(
     ("database", "queries", "k"),
     [
         (torch.ones(3000, 2), torch.ones(1, 2), 2049),
