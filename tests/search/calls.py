@@ -1,0 +1,86 @@
+"""One call of each measure, method and loss, to compare between devices."""
+
+import torch
+
+import bpi_torch as bpi
+from bpi_torch import theory
+
+
+def sample():
+    points = torch.randn(400, 4, generator=torch.Generator().manual_seed(0), device="cpu")
+    return points + points.roll(1, 1) / 2
+
+
+def figures(result):
+    """The tensors that a result reports."""
+    if isinstance(result, torch.Tensor):
+        return [result]
+    names = ("value", "stderr", "bias_error", "terms", "permutations")
+    found = [part for name in names if isinstance(part := getattr(result, name, None), torch.Tensor)]
+    if hasattr(result, "interval"):
+        found.extend(result.interval())
+    str(result)
+    return found
+
+
+def labels(column):
+    return (column > 0).long() + (column > 1)
+
+
+def rounded(x):
+    return (x * 20).round().masked_fill(x > 3, torch.nan)
+
+
+def with_bank(x):
+    bank = bpi.nn.MemoryBank(300, 4, device=x.device)
+    bank.push(x[200:])
+    return bpi.nn.EntropyLoss(k=2, alpha=0.5)(x[:200], bank)
+
+
+ENTROPY = [bpi.BPI(), bpi.BPI(k="optimal"), bpi.LeaveOneOut(), bpi.Baryshnikov(), bpi.UniformKernel()]
+DIMENSION = [None, bpi.TwoBandwidth(), bpi.LevinaBickel(), bpi.Farahmand(), bpi.Costa()]
+
+CALLS = {
+    "entropy": bpi.entropy,
+    "one column": lambda x: bpi.entropy(x[:, 0]),
+    "batch": lambda x: bpi.renyi_entropy(x.view(2, 200, 4), 0.5),
+    "rounded": lambda x: bpi.tsallis_entropy(rounded(x), 1.5, nan_policy="omit"),
+    "window": lambda x: bpi.entropy(x, window=3),
+    "support": lambda x: bpi.entropy(x.sigmoid(), support=(0, 1)),
+    "functional": lambda x: bpi.functional(x, lambda f, x: f.sqrt() * x[..., 0].square()),
+    **{repr(each): lambda x, each=each: bpi.entropy(x, method=each) for each in ENTROPY},
+    "sweep": lambda x: bpi.sweep(x, bpi.grid(bpi.BPI, k=[4, 8], m=[100, 200])),
+    "constants": lambda x: x.new_tensor(theory.from_data(x).c4),
+    "information": lambda x: bpi.mutual_information(x[:, 0], x[:, 1]),
+    "wide": lambda x: bpi.mutual_information(x[:, :2], x[:, 2:]),
+    "given": lambda x: bpi.mutual_information(x[:, 0], x[:, 1], given=x[:, 2:]),
+    "KSG": lambda x: bpi.mutual_information(x[:, 0], x[:, 1], method=bpi.KSG()),
+    "entropies": lambda x: bpi.mutual_information(x[:, 0], x[:, 1], method=bpi.BPI(repeats=2)),
+    "mixed": lambda x: bpi.mutual_information(x[:, 0], labels(x[:, 1]), discrete="y"),
+    "labels": lambda x: bpi.mutual_information(labels(x[:, 0]), labels(x[:, 1]), discrete=True),
+    "total": bpi.total_correlation,
+    "transfer": lambda x: bpi.transfer_entropy(x[:, 0], x[:, 1], window=2),
+    "matrix": bpi.mutual_information_matrix,
+    "scores": lambda x: x.new_tensor(bpi.mutual_information_scores(x[:, 1:], x[:, 0])),
+    "test": lambda x: bpi.independence_test(x[:100, 0], x[:100, 1], permutations=19),
+    "divergence": lambda x: bpi.kl_divergence(x[:200], x[200:] + 1),
+    "Renyi divergence": lambda x: bpi.renyi_divergence(x[:200], x[200:] + 1, 0.5),
+    "cross entropy": lambda x: bpi.cross_entropy(x[:200], x[200:] + 1),
+    **{
+        f"dimension {each}": lambda x, each=each: bpi.intrinsic_dimension(x, method=each)
+        for each in DIMENSION
+    },
+    "local dimension": bpi.local_dimension,
+    "monitor": bpi.dimension_monitor,
+    "models": lambda x: bpi.compare_models(x, [[0, 1], [2, 3]], [[0, 2], [1, 3]]),
+    "halves": lambda x: bpi.compare_models(x, [[0, 1], [2, 3]], [[0, 2], [1, 3]], independent=True),
+    "ranking": lambda x: bpi.rank_models(x, [[[0, 1], [2, 3]], [[0, 2], [1, 3]]]),
+    "tree": bpi.chow_liu_tree,
+    "counts": lambda x: bpi.range_count(x, radius=0.5),
+    "entropy loss": lambda x: bpi.nn.EntropyLoss(sphere=True)(x),
+    "bank": with_bank,
+    "divergence loss": lambda x: bpi.nn.DivergenceLoss()(x[:200], x[200:]),
+    "information loss": lambda x: bpi.nn.MutualInformationLoss()(x[:, :2], x[:, 2:]),
+    "correlation loss": lambda x: bpi.nn.TotalCorrelationLoss()(x),
+    "dimension loss": lambda x: bpi.nn.IntrinsicDimensionLoss()(x),
+}
