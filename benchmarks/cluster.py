@@ -1,14 +1,19 @@
 """A sweep on two one-thread workers against one. Target: 1.7 times faster, for a sweep of a minute or more.
 
-The times run from before the workers start until they have ended, and include writing the folder.
+The times run from before the workers start until they have ended, and include writing the folder. The
+target applies to those. The last columns give the part spent inside ``cluster.run``, which for Dask leaves
+out starting and closing the cluster.
 """
 
 from __future__ import annotations
 
 import contextlib
+import logging
 import math
+import statistics
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -33,21 +38,21 @@ def local(workers: int) -> Iterator[dict[str, Any]]:
     yield {"workers": workers, "threads": 1}
 
 
+def loopback_cluster(workers: int, silence_logs: int = logging.WARNING, **options: Any) -> Any:
+    """One-thread workers. In older releases of Dask, those of LocalCluster serve HTTP on every interface."""
+    from distributed import Nanny, Scheduler, SpecCluster
+
+    listen = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    worker = {"cls": Nanny, "options": {"nthreads": 1, "silence_logs": silence_logs, **listen, **options}}
+    scheduler = {"cls": Scheduler, "options": {"port": 0, **listen}}
+    return SpecCluster(dict.fromkeys(range(workers), worker), scheduler, silence_logs=silence_logs)
+
+
 @contextlib.contextmanager
 def dask(workers: int) -> Iterator[dict[str, Any]]:
-    from distributed import Client, LocalCluster
+    from distributed import Client
 
-    with (
-        LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            env={"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"},
-        ) as pool,
-        Client(pool) as client,
-    ):
+    with loopback_cluster(workers) as pool, Client(pool) as client:
         yield {"executor": client}
 
 
@@ -67,10 +72,12 @@ def main() -> None:
 
     def row(place: Any) -> list[object]:
         tables = []
+        inside: dict[int, list[float]] = {1: [], 2: []}
 
         def sweep(workers: int) -> None:
             with tempfile.TemporaryDirectory() as folder, place(workers) as options:
-                tables.append(cluster.run(work, folder, device=args.device, **options))
+                run = partial(cluster.run, work, folder, device=args.device, **options)
+                inside[workers].append(harness.seconds(lambda: tables.append(run())))
 
         times = harness.medians({"one": lambda: sweep(1), "two": lambda: sweep(2)}, args.repeats)
         gain = times["one"] / times["two"]
@@ -78,9 +85,12 @@ def main() -> None:
             harness.verdict(gain, least=TARGET) if times["one"] >= LEAST_SECONDS else "too short to judge"
         )
         same = all(table.equals(tables[0]) for table in tables)
-        return [place.__name__, times["one"], times["two"], gain, verdict, "yes" if same else "NO"]
+        one, two = map(statistics.median, inside.values())
+        whole = [place.__name__, times["one"], times["two"], gain, verdict, "yes" if same else "NO"]
+        return [*whole, one, two, one / two]
 
     header = ["Workers", "One, s", "Two, s", "Speed-up", f"Target {TARGET}", "Same table"]
+    header += ["In run: one, s", "Two, s", "Speed-up"]
     harness.table(header, map(row, (local, dask)))
 
 

@@ -2,17 +2,21 @@
 
 import ipaddress
 import json
+import platform
 import sys
+from concurrent.futures import wait
 
 import psutil
 import pytest
 from pandas.testing import assert_frame_equal
 
 import bpi_torch as bpi
+from benchmarks.cluster import loopback_cluster
 from bpi_torch import cluster
 from bpi_torch._cli import main
+from bpi_torch.cluster import _run
 
-from .studies import PATIENCE, cued, logged, seed_of, start_driver, task_files, until
+from .studies import PATIENCE, cued, logged, seed_of, small, start_driver, task_files, until
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="kills processes with SIGKILL")
@@ -30,16 +34,7 @@ def client(tmp_path_factory):
     }
     with (
         dask.config.set(config),
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            worker_dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            memory_limit=0,
-            silence_logs=50,
-        ) as local,
+        loopback_cluster(2, silence_logs=50, memory_limit=0) as local,
         distributed.Client(local, set_as_default=False) as client,
     ):
         yield client
@@ -69,6 +64,43 @@ def test_data_reach_each_worker_once(client, serial, tmp_path):
     assert_frame_equal(cluster.run(cued(tmp_path), executor=client), serial, check_exact=True)
     assert sorted(logged(tmp_path, "arrivals")) == sorted(n.pid for n in client.cluster.workers.values())
     assert not plugins(client)
+
+
+@pytest.mark.parametrize(
+    ("error", "expected"),
+    [(distributed.comm.CommClosedError(), ConnectionError), (OSError("unreachable"), OSError)],
+)
+def test_a_result_that_cannot_be_fetched_ends_the_run(client, tmp_path, monkeypatch, error, expected):
+    async def fail(**_):
+        raise error
+
+    def impatient(futures, _, when):
+        found = wait(futures, PATIENCE, when)
+        assert found.done, "the driver would wait for ever"
+        return found
+
+    monkeypatch.setattr(client.scheduler, "gather", fail)
+    monkeypatch.setattr(_run, "wait", impatient)
+    with pytest.raises(expected, match=r"resume|unreachable"):
+        cluster.run(cued(tmp_path), executor=client)
+    until(lambda: not client.cluster.scheduler.tasks)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="concerns glibc's allocator")
+def test_workers_reuse_freed_memory_during_a_run_and_only_then(client):
+    from bpi_torch.cluster._dask import on_dask
+
+    def faults():
+        import resource
+
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+        for _ in range(50):
+            bytearray(2**24)
+        return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+    with on_dask(client, "bpi-memory", small(), {}):
+        during = max(client.run(faults).values())
+    assert 5 * during < min(client.run(faults).values())
 
 
 def test_a_killed_driver_resumes(client, serial, tmp_path):
