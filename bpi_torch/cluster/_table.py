@@ -95,7 +95,9 @@ def to_frame(parts: Sequence[pyarrow.Table]) -> pandas.DataFrame:
 
 def interval(frame: pandas.DataFrame, level: float) -> list[np.ndarray]:
     """The two ends of each row's interval."""
-    value, stderr, bias = (torch.tensor(frame[n].to_numpy(float)) for n in ("value", "stderr", "bias_error"))
+    value, stderr, bias = (
+        torch.tensor(frame[n].to_numpy(float), device="cpu") for n in ("value", "stderr", "bias_error")
+    )
     return [end.numpy() for end in Uncertain(value=value, stderr=stderr, bias_error=bias).interval(level)]
 
 
