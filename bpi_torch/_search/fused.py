@@ -10,10 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .cpu.filter import PANEL, Arrays, pack, sweep
+from .._progress import Advance
+from .cpu import sorting
+from .cpu.filter import PANEL, Arrays, pack
+from .cpu.index import results
+from .cpu.ranking import FEW
 from .cpu.select import PADDING
+from .cpu.shortlist import Shortlist, finish, room_for, sweep
 from .cpu.threads import aligned, run, spans, stream
-from .protocol import Block, Index
+from .protocol import Block, Index, Norm
 from .tree import TreeIndex
 
 _LEAST_WORK = 2**24  # multiply-adds in one task
@@ -23,6 +28,8 @@ _CENTRE_ROWS = 15
 _MAGNITUDE = 40  # scaled coordinates stay under 2**41: squares fit float32, with most room for small ones
 
 Span = tuple[int, int]
+Part = tuple[int, np.ndarray, np.ndarray]
+"""The first of some consecutive queries, their distances and their indices."""
 
 
 class FusedIndex(Index):
@@ -33,6 +40,18 @@ class FusedIndex(Index):
     def blocks(self, query: Tensor | None, ranks: Sequence[int], indices: bool) -> Iterator[Block]:
         return _Search(self, query, ranks, indices).blocks()
 
+    def knn(
+        self, query: Tensor | None, ranks: Sequence[int], indices: bool, advance: Advance
+    ) -> tuple[Tensor, Tensor | None]:
+        search = _Search(self, query, ranks, indices)
+        shape = (*search.asking[0].shape[:2], len(ranks))
+        distances, found = search.whole = results(self.reference, shape[0] * shape[1], len(ranks), indices)
+        for part in search.parts():
+            advance(len(part[1]))
+        return torch.from_numpy(distances.reshape(shape)), torch.from_numpy(
+            found.reshape(shape)
+        ) if indices else None
+
     def count(self, query: Tensor | None, radius: Tensor, strict: bool) -> Tensor:
         # Where its boxes prune nothing, the tree is a vectorised brute force with the same distances.
         return self._tree.count(query, radius, strict)
@@ -42,20 +61,33 @@ class FusedIndex(Index):
         return TreeIndex(self.reference, self.norm, self.memory)
 
 
+def scores_exactly(reference: Tensor, k: int, norm: Norm) -> bool:
+    """Whether to score by differences, which pays if the points are few, or k is a large part of them."""
+    size = reference.shape[1]
+    small = reference.numel() * size <= _LEAST_WORK // 4
+    return reference.dtype == torch.float32 and (norm == "max" or size <= 20 * k or small)
+
+
+def _frame(sides: list[np.ndarray]) -> tuple[np.ndarray, float]:
+    """A centre and a scale. The scores' error grows with the distance from the centre, so it is a median."""
+    sample = np.sort(sides[0][:, :: -(-sides[0].shape[1] // _CENTRE_ROWS)], axis=1)
+    largest = max(max(float(points.max()), -float(points.min())) for points in sides)
+    return sample[:, sample.shape[1] // 2].copy(), 2.0 ** min(_MAGNITUDE - math.frexp(largest)[1], 500)
+
+
 class _Search:
     """One search: both sides packed for the filter, and its division into tasks."""
 
     def __init__(self, index: FusedIndex, query: Tensor | None, ranks: Sequence[int], indices: bool) -> None:
-        self.memory, self.max_norm = index.memory, index.norm == "max"
+        self.index, self.max_norm = index, index.norm == "max"
         self.own, self.indices = query is None, indices
-        self.columns, self.k = np.array(ranks) - 1, int(ranks[-1])
-        self.room = 2 * self.k + 8
+        self.ranks, self.k = np.array(ranks, np.int64), int(ranks[-1])
+        self.width = room_for(self.k) + PADDING
+        self._list_bytes = 8 * self.width + 4 * FEW
+        self.whole: tuple[np.ndarray, np.ndarray] | None = None  # if set, results go straight into these
         sides = [points.numpy() for points in (index.reference, query) if points is not None]
-        # The filter's error grows with the distance from the centre. A median keeps that small for most.
-        sample = np.sort(sides[0][:, :: -(-sides[0].shape[1] // _CENTRE_ROWS)], axis=1)
-        centre = sample[:, sample.shape[1] // 2].copy()
-        largest = max(max(float(points.max()), -float(points.min())) for points in sides)
-        scale = 2.0 ** min(_MAGNITUDE - math.frexp(largest)[1], 500)
+        self.exact = scores_exactly(index.reference, self.k, index.norm)
+        centre, scale = (sides[0][:, 0].copy(), 1.0) if self.exact else _frame(sides)
         self.unit = scale if self.max_norm else scale * scale
         packed = [self._pack(points, centre, scale) for points in sides]
         self.offering, self.asking = packed[0], packed[-1]
@@ -66,19 +98,26 @@ class _Search:
         offsets, slack = aligned((2, batch, panels * PANEL), np.float32)
         side = points, aligned((batch, panels, d, PANEL), np.float32), offsets, slack
         tasks = spans(batch * panels, 2**17 // (d * PANEL), 2**24 // (d * PANEL))
-        run(lambda span: pack(side, centre, scale, self.max_norm, *span), tasks)
+        run(lambda span: pack(side, centre, scale, self.max_norm, self.exact, *span), tasks)
         return side
 
     def blocks(self) -> Iterator[Block]:
+        for first, distances, found in self.parts():
+            rows = torch.from_numpy(np.arange(first, first + len(distances)))
+            yield Block(rows, torch.from_numpy(distances), torch.from_numpy(found) if self.indices else None)
+
+    def parts(self) -> Iterator[Part]:
         batch, count, d = self.asking[0].shape
         size, threads = self.offering[0].shape[1], torch.get_num_threads()
         work = size * (d + 16) + 512 * self.k  # of one query
-        listed = self.memory // (8 * self.room + 24 * self.k)  # how many queries the memory serves at once
+        listed = self.index.memory // (
+            self._list_bytes + 24 * self.k
+        )  # how many queries the memory serves at once
         most = min(_MOST_WORK // work, listed // (4 * threads))
         if count <= most and (batch >= 2 * threads or count * work <= 4 * _LEAST_WORK):
             tasks = spans(batch, _LEAST_WORK // (count * work), most // count)
             yield from stream(lambda problems: self._alone(problems, (0, count)), tasks)
-        elif self.own and count * 8 * self.room <= self.memory:
+        elif self.own and count * self._list_bytes <= self.index.memory:
             for problem in range(batch):
                 yield from self._mirrored(problem)
         else:
@@ -86,14 +125,15 @@ class _Search:
             pieces = [((b, b + 1), (i * PANEL, min(j * PANEL, count))) for b in range(batch) for i, j in cuts]
             yield from stream(lambda piece: self._alone(*piece), pieces)
 
-    def _alone(self, problems: Span, rows: Span) -> Block:
+    def _alone(self, problems: Span, rows: Span) -> Part:
         """Answer some queries from start to end."""
         size = self.offering[0].shape[1]
         shortlist = self._shortlist(problems[1] - problems[0], rows[1] - rows[0])
-        mirror = self.own and rows == (0, size)
-        return self._finish(shortlist, (problems[0], rows[0]), rows, (0, size), mirror)
+        origin = problems[0], rows[0]
+        self._sweep(shortlist, origin, rows, (0, size), self.own and rows == (0, size))
+        return self._finish(shortlist, origin, rows)
 
-    def _mirrored(self, problem: int) -> Iterator[Block]:
+    def _mirrored(self, problem: int) -> Iterator[Part]:
         """A self-search that scores each pair once. A task joins two strips and writes to both."""
         _, size, d = self.offering[0].shape
         height = min(max(size // _STRIPS, math.isqrt(_LEAST_WORK // d)), math.isqrt(_MOST_WORK // (d + 16)))
@@ -107,52 +147,36 @@ class _Search:
             (i, total - i) for total in range(1, 2 * n) for i in range(max(0, total - n), (total + 1) // 2)
         ]
 
-        def work(task: Span) -> Block | None:
+        def work(task: Span) -> Part | None:
             i, j = task
             if j == n:
-                return self._finish(shortlist, origin, strips[i], (0, 0), True)
-            self._sweep(shortlist, origin, strips[i], strips[j], True, 0)
+                return self._finish(shortlist, origin, strips[i])
+            self._sweep(shortlist, origin, strips[i], strips[j], True)
             return None
 
-        results = stream(work, tasks, lambda task: [strip for strip in task if strip < n])
-        return (block for block in results if block is not None)
+        parts = stream(work, tasks, lambda task: [strip for strip in task if strip < n])
+        return (part for part in parts if part is not None)
 
-    def _shortlist(self, problems: int, queries: int) -> Arrays:
+    def _shortlist(self, problems: int, queries: int) -> Shortlist:
         shape = problems, -(-queries // PANEL) * PANEL
-        scores, names = np.empty((*shape, self.room), np.float32), np.empty((*shape, self.room), np.int32)
-        return np.full(shape, np.inf, np.float32), np.zeros(shape, np.int32), scores, names
+        scores, names = np.empty((*shape, self.width), np.float32), np.empty((*shape, self.width), np.int32)
+        bounds, few = np.full(shape, np.inf, np.float32), np.full((*shape, FEW), np.inf, np.float32)
+        return bounds, np.zeros(shape, np.int32), scores, names, few
 
-    def _sweep(
-        self, shortlist: Arrays, origin: Span, rows: Span, columns: Span, mirror: bool, results: int
-    ) -> np.ndarray:
-        real = self.asking[0].dtype
-        distances = np.empty((len(shortlist[0]), rows[1] - rows[0], results), real)
+    def _sweep(self, shortlist: Shortlist, origin: Span, rows: Span, columns: Span, mirror: bool) -> None:
         tile, hits = aligned((PANEL, PANEL), np.float32), np.empty((2, 2 * PANEL + 1), np.int64)
-        work = np.empty((2, self.room + PADDING), real)
-        options = self.own, mirror, self.max_norm, self.unit, self.k
-        sweep(
-            self.asking,
-            self.offering,
-            shortlist,
-            origin,
-            rows,
-            columns,
-            *options,
-            tile,
-            hits,
-            work,
-            distances,
-        )
-        return distances
+        width = self.width + PADDING
+        scratch = tile, hits, np.empty(width, np.float32), np.empty((2, width), self.asking[0].dtype)
+        options = self.own, mirror, self.max_norm, self.exact, self.unit, self.k
+        sweep(self.asking, self.offering, shortlist, origin, rows, columns, *options, *scratch)
 
-    def _finish(self, shortlist: Arrays, origin: Span, rows: Span, columns: Span, mirror: bool) -> Block:
-        """Offer the last ``columns`` to the queries in ``rows``, and put their neighbours in order."""
-        distances = self._sweep(shortlist, origin, rows, columns, mirror, self.k).reshape(-1, self.k)
-        first = origin[0] * self.asking[0].shape[1] + rows[0]
-        places = torch.from_numpy(np.arange(first, first + len(distances)))
-        if not self.indices:
-            distances.sort(axis=1)
-            return Block(places, torch.from_numpy(distances.take(self.columns, 1)), None)
-        order = distances.argsort(axis=1).take(self.columns, 1) + self.k * np.arange(len(distances))[:, None]
-        names = shortlist[3][:, rows[0] - origin[1] : rows[1] - origin[1], : self.k].astype(np.int64)
-        return Block(places, torch.from_numpy(distances.take(order)), torch.from_numpy(names.take(order)))
+    def _finish(self, shortlist: Shortlist, origin: Span, rows: Span) -> Part:
+        first, count = origin[0] * self.asking[0].shape[1] + rows[0], len(shortlist[0]) * (rows[1] - rows[0])
+        if self.whole is None:
+            distances, found = results(self.index.reference, count, len(self.ranks), self.indices)
+        else:
+            distances, found = (array[first : first + count] for array in self.whole)
+        lists = sorting.lists(room_for(self.k), distances.dtype)
+        options = self.max_norm, self.exact, self.ranks
+        finish(self.asking, self.offering, shortlist, origin, rows, *options, lists, distances, found)
+        return first, distances, found

@@ -6,60 +6,61 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .cpu import tree_build, tree_search
-from .cpu.index import Search, SpanIndex
-from .cpu.ranking import BLOCK
+from .cpu import sorting, tree_build, tree_count, tree_search
+from .cpu.index import Search, SpanIndex, results
 from .cpu.select import PADDING
-from .cpu.simd import VECTOR_BYTES
 from .cpu.threads import aligned, run, spans
-from .cpu.tree_build import DEPTH, LEAF
+from .cpu.tree_build import DEPTH, FAN, LEAF, middle
 from .protocol import Norm
 
 _LEAST_LEAVES = 2**8  # the limits of one task of the build
-_MOST_LEAVES = 2**14
-_PROBES = 8
+_MOST_LEAVES = 2**13
+_PROBES = 32
 
 
 class TreeIndex(SpanIndex):
-    """Median splits down to leaves of 16 points, with a tight box around every node."""
+    """Median splits down to leaves of 32 points, with a tight box around every leaf and node."""
 
     name = "tree"
 
     def __init__(self, reference: Tensor, norm: Norm, memory: int) -> None:
         super().__init__(reference, norm, memory)
         self._points = reference.numpy()
-        batch, size, d = self._points.shape
+        (batch, size, d), real = self._points.shape, self._points.dtype
         leaves = -(-size // LEAF)
-        self._tiles = aligned((batch, leaves, d, LEAF), self._points.dtype)
+        nodes = [-(-leaves // FAN)]
+        while nodes[-1] > 1:
+            nodes.append(-(-nodes[-1] // FAN))
+        self._levels = np.cumsum([0, *nodes[:-1]], dtype=np.int64)
+        self._tiles = aligned((batch, leaves, d, LEAF), real)
         self._order = np.empty((batch, leaves * LEAF), np.int32)
-        self._boxes = aligned((batch, leaves, d, 4), self._points.dtype)
-        self._axes = np.empty((batch, leaves), np.int32)
-        self._build()
-
-    def _build(self) -> None:
-        batch, leaves, d, _ = self._tiles.shape
+        self._boxes = aligned((batch, sum(nodes), d, 2, FAN), real)
+        self._splits = np.empty((batch, leaves), np.int32), np.empty((batch, leaves), real)
         tasks = spans(batch * leaves, _LEAST_LEAVES, _MOST_LEAVES)
         run(lambda span: tree_build.fill(self._points, self._tiles, self._order, *span), tasks)
-        share = tasks[0][1]
-        tables = self._tiles.reshape(batch, -1), self._order, self._boxes.reshape(batch, -1), self._axes
+        self._split(tasks[0][1])
+        self._boxes.fill(np.inf)
+        run(lambda span: tree_build.enclose_leaves(self._tiles, self._boxes, *span), tasks)
+        tree_build.enclose_nodes(self._boxes, self._levels)
 
-        def split(task: tuple[tuple[int, int], tuple[int, int, int]]) -> None:
-            problems, (a, b, _) = task
+    def _split(self, share: int) -> None:
+        """Ranges of more than ``share`` leaves are split level by level, so that all threads get work."""
+        batch, leaves = self._tiles.shape[:2]
+        tables = self._tiles.reshape(batch, -1), self._order, *self._splits
+
+        def split(task: tuple[tuple[int, int], tuple[int, int]]) -> None:
+            a, b = task[1]
             keys = aligned(((b - a) * LEAF + PADDING,), self._points.dtype)
-            moves = np.empty((b - a + 3) * LEAF, np.int32)
-            stack = np.empty((DEPTH, 3), np.int64)
-            tree_build.split(*tables, d, problems, task[1], b - a <= share, keys, moves, stack)
+            moves, stack = np.empty((b - a + 3) * LEAF, np.int32), np.empty((DEPTH, 2), np.int64)
+            tree_build.split(*tables, *task, b - a <= share, keys, moves, stack)
 
-        # Large nodes are split level by level, until there are enough subtrees for all threads.
         step = max(1, share // leaves)
         groups = [(start, min(start + step, batch)) for start in range(0, batch, step)]
-        nodes = [(0, leaves, 0)]
-        while nodes:
-            run(split, ((problems, node) for problems in groups for node in nodes))
-            large = [(a, (a + b + 1) // 2, b) for a, b, _ in nodes if b - a > share]
-            nodes = [
-                child for a, mid, b in large for child in ((a, mid, 4 * d * mid), (mid, b, 4 * d * mid + 2))
-            ]
+        ranges = [(0, leaves)]
+        while ranges:
+            run(split, ((problems, part) for problems in groups for part in ranges))
+            large = [(a, middle(a, b), b) for a, b in ranges if b - a > share]
+            ranges = [part for a, mid, b in large for part in ((a, mid), (mid, b))]
 
     def _arrange(self, query: Tensor | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The queries, an order that keeps neighbours together, and their leaves (none in a self-search)."""
@@ -68,19 +69,19 @@ class TreeIndex(SpanIndex):
         points = query.numpy()
         homes, rows = np.empty((2, *points.shape[:2]), np.int32)
         run(
-            lambda span: tree_build.locate(points, self._boxes, self._axes, *span, homes),
+            lambda span: tree_build.locate(points, *self._splits, *span, homes),
             spans(homes.size, 2**12, 2**18),
         )
-        tree_build.sort_by_home(homes, np.zeros((len(homes), self._axes.shape[1] + 1), np.int32), rows)
+        tree_build.sort_by_home(homes, np.zeros((len(homes), self._tiles.shape[1] + 1), np.int32), rows)
         return points, rows, homes
 
-    def _scratch(self, vectors: int, names: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A task's float vectors (the queries, a stack and ``vectors`` more), integer vectors and stack."""
-        width = self._points.itemsize
+    def _scratch(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A task's room for one query, for a leaf's distances and each level's gaps, and for its path."""
+        real, levels = self._points.dtype, len(self._levels)
         return (
-            aligned((self._points.shape[2] + DEPTH + vectors, VECTOR_BYTES // width), f"f{width}"),
-            aligned((names, VECTOR_BYTES // width), f"i{width}"),
-            np.empty((4, DEPTH), np.int32),
+            np.empty(self._points.shape[2], real),
+            aligned((LEAF + levels * FAN,), real),
+            np.empty((levels, 2), np.int64),
         )
 
     def _span_limits(self, k: int) -> tuple[int, int]:
@@ -90,39 +91,30 @@ class TreeIndex(SpanIndex):
         return max(64, 2**20 // work), min(2**16, max(256, 2**30 // work))
 
     def _searcher(self, query: Tensor | None, ranks: np.ndarray) -> Search:
-        fixed = self._tiles, self._order, self._boxes, self.norm == "max", *self._arrange(query)
-        kept = int(ranks[-1]) + BLOCK
+        fixed = self._tiles, self._order, self._boxes, self._levels, self.norm == "max", *self._arrange(query)
+        room = min(tree_search.longest_list(int(ranks[-1])), self._points.shape[1]) + LEAF
 
-        def search(start: int, stop: int, *results: np.ndarray) -> int:
-            return tree_search.nearest(
-                *fixed, start, stop, ranks, *results, *self._scratch(2 * BLOCK + kept, kept)
-            )
+        def search(start: int, stop: int, *outputs: np.ndarray) -> int:
+            lists = sorting.lists(room, self._points.dtype), np.empty(sorting.LANES, np.int64)
+            return tree_search.nearest(*fixed, start, stop, ranks, *outputs, *self._scratch(), *lists)
 
         return search
 
     def scanned(self, k: int) -> float:
-        """How many points a self-search reads for one query, from a few groups spread over the tree."""
-        search = self._searcher(None, np.array([k]))
-        lanes, size = VECTOR_BYTES // self._points.itemsize, self._points.shape[1]
-        places, results = np.empty(lanes, np.int64), self._results(lanes, 1, False)
-        starts = [(2 * i + 1) * size // (2 * _PROBES) // lanes * lanes for i in range(_PROBES)]
-        return sum(search(start, min(start + lanes, size), places, *results) for start in starts) / _PROBES
+        """How many points and box edges a self-search reads for one query, judged from a few."""
+        search, size = self._searcher(None, np.array([k])), self._points.shape[1]
+        places, found = np.empty(1, np.int64), results(self.reference, 1, 1, False)
+        starts = [(2 * i + 1) * size // (2 * _PROBES) for i in range(_PROBES)]
+        return sum(search(start, start + 1, places, *found) for start in starts) / _PROBES
 
     def count(self, query: Tensor | None, radius: Tensor, strict: bool) -> Tensor:
         points, rows, _ = self._arrange(query)
-        fixed = (
-            self._tiles,
-            self._boxes,
-            self._points.shape[1],
-            self.norm == "max",
-            points,
-            rows,
-            query is None,
-        )
+        tree = self._tiles, self._boxes, self._levels, self._points.shape[1], self.norm == "max"
         radii = radius.contiguous().numpy()
         counts = np.empty(radii.shape, np.int64)
+        asked = points, rows, query is None, radii, strict
         run(
-            lambda span: tree_search.within(*fixed, *span, radii, strict, counts, *self._scratch(0, 1)),
+            lambda span: tree_count.within(*tree, *asked, *span, counts, *self._scratch()),
             spans(counts.size, *self._span_limits(LEAF)),
         )
         return torch.from_numpy(counts)

@@ -2,9 +2,14 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.spatial import cKDTree
 
+from bpi_torch._search import fused
 from bpi_torch._search.fused import FusedIndex
 from bpi_torch._search.protocol import collect
 from bpi_torch._search.sorted import SortedIndex, TorchLineIndex
@@ -95,11 +100,11 @@ def test_counts_agree_with_reported_distances_to_the_last_bit(backend, d, dtype,
 def test_fused_and_tree_agree_to_the_last_bit(kind, norm, memory):
     """Large enough for the fused search to work in strips, or under a small budget without symmetry."""
     points = draw(kind, (1, 2100, 12), torch.float32)
-    fused, tree = (
+    brute, tree = (
         backend(points, norm, memory).knn(None, [1, 2, 20], False, lambda _: None)[0]
         for backend in (FusedIndex, TreeIndex)
     )
-    assert torch.equal(fused, tree)
+    assert torch.equal(brute, tree)
 
 
 @pytest.mark.parametrize("scale", [1e-80, 1, 1e80])
@@ -115,3 +120,59 @@ def test_sorting_separates_values_that_differ_in_their_last_bits():
     steps = torch.randperm(999, generator=torch.Generator().manual_seed(0)).double()
     points = (1 + steps * 2.0**-52).view(1, -1, 1)
     check_neighbours(SortedIndex(torch.cat([points, -points]), "max", MEMORY), None, [1, 2, 3])
+
+
+@pytest.mark.parametrize("kind", ["normal", "ties", "heavy", "clumps"])
+@pytest.mark.parametrize("size", [32, 33, 512, 513, 8192, 8193, 9000])
+def test_trees_of_one_to_three_levels_match_scipy(size, kind):
+    """The sizes fill a leaf or a level, or start the next with one point."""
+    points, query = draw(kind, (1, size, 3), torch.float64), 2 * draw(kind, (1, 500, 3), torch.float64, 1)
+    index, peer = TreeIndex(points, "euclidean", MEMORY), cKDTree(points[0])
+    for k in (1, 4, 5, 8, 9, 31):
+        ranks = range(1, k + 1)
+        own = index.knn(None, ranks, False, lambda _: None)[0][0]
+        np.testing.assert_allclose(own, peer.query(points[0], range(2, k + 2))[0], rtol=1e-14)
+        distances, indices = (part[0] for part in index.knn(query, ranks, True, lambda _: None))
+        np.testing.assert_allclose(distances, peer.query(query[0], ranks)[0], rtol=1e-14)
+        np.testing.assert_allclose(
+            distances, (points[0, indices] - query[0, :, None]).norm(dim=2), rtol=1e-14
+        )
+    radius = 10 * draw("normal", (1, 500), torch.float64, 2) ** 4
+    expected = peer.query_ball_point(query[0], radius[0], return_length=True)
+    np.testing.assert_array_equal(index.count(query, radius, False)[0], expected)
+
+
+@pytest.mark.parametrize("backend", [TreeIndex, FusedIndex])
+def test_distances_too_close_for_the_sorting_keys_come_out_in_order(backend):
+    """Seen from one clump, the other's points agree to nine digits, and its own are all but zero."""
+    points = 1e-9 * draw("normal", (1, 200, 2), torch.float64)
+    points[:, 100:] += 1
+    index = backend(points, "euclidean", MEMORY)
+    distances = index.knn(None, range(1, 151), False, lambda _: None)[0]
+    assert (distances.diff() >= 0).all()
+    check_neighbours(index, None, [50, 150])
+
+
+@pytest.mark.parametrize("d", [5, 129, 300])
+@pytest.mark.parametrize("k", [1, 8, 9, 70])
+@pytest.mark.parametrize("kind", ["normal", "ties", "clumps"])
+def test_both_kinds_of_fused_scores_give_the_trees_distances(monkeypatch, kind, k, d):
+    points = draw(kind, (1, 700, d), torch.float32)
+    expected = TreeIndex(points, "euclidean", MEMORY).knn(None, [k], False, lambda _: None)[0]
+    for exact in (False, True):
+        monkeypatch.setattr(fused, "scores_exactly", lambda *_, exact=exact: exact)
+        found = FusedIndex(points, "euclidean", MEMORY).knn(None, [k], False, lambda _: None)[0]
+        assert torch.equal(found, expected)
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(st.data())
+def test_any_shape_and_k_match_brute_force(data):
+    size, d = data.draw(st.integers(2, 700)), data.draw(st.integers(1, 6))
+    kind = data.draw(st.sampled_from(["normal", "ties", "constant", "heavy", "clumps", "ascending"]))
+    points = draw(kind, (1, size, d), data.draw(st.sampled_from([torch.float32, torch.float64])), size)
+    ranks = sorted(data.draw(st.sets(st.integers(1, size - 1), min_size=1, max_size=4)))
+    for backend in (TreeIndex, FusedIndex):
+        check_neighbours(
+            backend(points, data.draw(st.sampled_from(["euclidean", "max"])), MEMORY), None, ranks
+        )

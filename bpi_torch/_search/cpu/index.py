@@ -24,6 +24,12 @@ rows instead, and ``places`` receives the queries' rows. ``indices`` is empty un
 """
 
 
+def results(like: Tensor, rows: int, width: int, indices: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Room for distances, and for indices if they are wanted."""
+    # NumPy asks for huge pages, which makes scattered writes to a large result much cheaper.
+    return np.empty((rows, width), f"f{like.element_size()}"), np.empty((rows * indices, width), np.int64)
+
+
 class SpanIndex(Index):
     """Runs a :data:`Search` on the thread pool, into blocks or straight into the whole result."""
 
@@ -42,7 +48,7 @@ class SpanIndex(Index):
 
         def work(span: tuple[int, int]) -> Block:
             places = np.empty(span[1] - span[0], np.int64)
-            distances, found = self._results(len(places), len(ranks), indices)
+            distances, found = results(self.reference, len(places), len(ranks), indices)
             search(*span, places, distances, found)
             named = torch.from_numpy(found) if indices else None
             return Block(torch.from_numpy(places), torch.from_numpy(distances), named)
@@ -55,7 +61,7 @@ class SpanIndex(Index):
     ) -> tuple[Tensor, Tensor | None]:
         search = self._searcher(query, np.array(ranks, np.int64))
         batch, size = (self.reference if query is None else query).shape[:2]
-        distances, found = self._results(batch * size, len(ranks), indices)
+        distances, found = results(self.reference, batch * size, len(ranks), indices)
 
         def work(span: tuple[int, int]) -> int:
             search(*span, np.empty(0, np.int64), distances, found)
@@ -65,8 +71,3 @@ class SpanIndex(Index):
             advance(done)
         named = torch.from_numpy(found).view(batch, size, -1) if indices else None
         return torch.from_numpy(distances).view(batch, size, -1), named
-
-    def _results(self, rows: int, width: int, indices: bool) -> tuple[np.ndarray, np.ndarray]:
-        # NumPy asks for huge pages, which makes scattered writes to a large result much cheaper.
-        real = f"f{self.reference.element_size()}"
-        return np.empty((rows, width), real), np.empty((rows * indices, width), np.int64)

@@ -54,3 +54,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
     return register_jitable(**_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A :func:`helper` for inner loops, where passing its arrays would cost more than its work."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)

@@ -12,6 +12,11 @@ from collections.abc import Callable
 from .simd import Value, either, fold
 
 
+def accumulated(total: Value, difference: Value, largest: bool) -> Value:
+    """A reduced distance after one more column."""
+    return total.max(abs(difference)) if largest else total.plus_product(difference, difference)
+
+
 def reduced(
     d: Value, max_norm: Value, zeros: list[Value], differences: Callable[[Value], list[Value]]
 ) -> list[Value]:
@@ -20,7 +25,7 @@ def reduced(
     def accumulate(largest: bool) -> list[Value]:
         def step(j: Value, totals: list[Value]) -> list[Value]:
             pairs = zip(totals, differences(j), strict=True)
-            return [total.max(abs(x)) if largest else total.plus_product(x, x) for total, x in pairs]
+            return [accumulated(total, x, largest) for total, x in pairs]
 
         return fold(d, zeros, step)
 

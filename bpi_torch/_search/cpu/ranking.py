@@ -1,126 +1,134 @@
-"""The k least distances of each lane, kept sorted by networks of min and max instructions.
-
-``best`` holds blocks of ``BLOCK`` vectors, ascending in every lane, and ``names`` the reference row of each
-entry. Candidates wait in ``pending`` and ``pending_names`` (one for all lanes) until they fill a block.
-"""
+"""One query's candidates: a few kept in order in a vector, or a list that is shortened now and then."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
+from numba import uintp
 
-from .jit import helper
-from .simd import Memory, Value, either, primitive
+from .jit import helper, inlined
+from .select import PADDING, cutoff
+from .simd import Memory, Value, either, fold, primitive
+from .tree_build import LEAF
 
-BLOCK = 8
-
-# Batcher's odd-even merge sort of 8 values, and the network that sorts 8 values that rise and then fall.
-_SORT = (
-    *((0, 1), (2, 3), (0, 2), (1, 3), (1, 2), (4, 5), (6, 7), (4, 6), (5, 7), (5, 6)),
-    *((0, 4), (2, 6), (2, 4), (1, 5), (3, 7), (3, 5), (1, 2), (3, 4), (5, 6)),
-)
-_BITONIC = tuple((i, i + step) for step in (4, 2, 1) for i in range(BLOCK) if not i & step)
-
-Entry = list[Value]  # a distance, then its name if names are kept
-
-
-def _ordered(a: Entry, b: Entry) -> tuple[Entry, Entry]:
-    if len(a) == 1:
-        return [a[0].min(b[0])], [a[0].max(b[0])]
-    swap = b[0] < a[0]
-    # Exchanging by exclusive or takes only the cheapest vector instructions.
-    change = swap.where(a[1] ^ b[1], 0)
-    return [a[0].min(b[0]), a[1] ^ change], [a[0].max(b[0]), b[1] ^ change]
-
-
-def _apply(network: Iterable[tuple[int, int]], entries: Iterable[Entry]) -> list[Entry]:
-    block = list(entries)
-    for i, j in network:
-        block[i], block[j] = _ordered(block[i], block[j])
-    return block
-
-
-def _load(arrays: list[Memory], block: Value, i: int) -> Entry:
-    return [array[block * BLOCK + i] for array in arrays]
-
-
-def _store(arrays: list[Memory], block: Value, entries: list[Entry]) -> None:
-    for i, entry in enumerate(entries):
-        for array, value in zip(arrays, entry, strict=True):
-            array[block * BLOCK + i] = value
+FEW = 8
 
 
 @primitive
-def _admit(
-    best: Memory,
-    names: Memory,
-    named: Value,
-    block: Value,
-    occupied: Value,
-    pending: Memory,
-    pending_names: Memory,
-    first: Value,
+def clear_few(values: Memory) -> None:
+    values.by(FEW)[0] = values.by(FEW).full(np.inf)
+
+
+def _with(kept: Value, new: Value) -> Value:
+    """Ascending values with one more among them, and without the greatest."""
+    return kept.shifted(-np.inf).max(new).min(kept)
+
+
+@primitive
+def lower_few(values: Memory, row: Value, new: Value) -> None:
+    """Merge a value into a row of ``FEW`` ascending ones."""
+    kept = values.by(FEW)[row]
+    values.by(FEW)[row] = _with(kept, kept.like(new))
+
+
+@primitive
+def nearest_few(found: Memory, k: Value, hidden: Value) -> Value:
+    """As bits, some of a leaf's finite distances, among them the k least. The ``hidden`` one is left out."""
+    values = found.by(LEAF)[0]
+    values = values.lane_numbers().equals(hidden).where(values.like(np.inf), values)
+    least = values.folded(Value.min, FEW)  # these belong to different points, so their k-th is a bound
+    rank = least.lane_numbers().like(0)
+    for lane in range(FEW):
+        rank = rank + (least.pick([lane] * FEW) < least).cast(rank.element)
+    limit = (rank < k).where(least, 0).reduce(Value.max)
+    return (values <= limit.min(limit.largest())).mask()
+
+
+@primitive
+def insert_few(
+    values: Memory, names: Memory, k: Value, found: Memory, labels: Memory, first: Value, bits: Value
 ) -> None:
-    """Sort a block of candidates into ``block``. If that is ``occupied``, the lesser half of both stays."""
+    """Merge into the k least ``values`` each ``found[i]`` whose bit is set, named ``labels[first + i]``."""
 
-    def body(keep_names: bool) -> None:
-        arrays = [best, names][: 1 + keep_names]
-        new = [[pending[first + i], names.full(pending_names.scalar(first + i))] for i in range(BLOCK)]
-        new = _apply(_SORT, (entry[: len(arrays)] for entry in new))
+    def merge(half: bool) -> None:
+        best, best_names = values.by(FEW >> half), names.by(FEW >> half)
 
-        def place(merge: bool) -> None:
-            lesser = (_ordered(_load(arrays, block, i), new[-1 - i])[0] for i in range(BLOCK))
-            _store(arrays, block, _apply(_BITONIC, lesser) if merge else new)
+        def step(_: Value, state: list[Value]) -> list[Value]:
+            rest, kept, kept_names = state
+            at = rest.lowest_bit()
+            new = kept.like(found.scalar(at))
+            moved = (new < kept.shifted(-np.inf)).where(kept_names.shifted(0), (labels + first).scalar(at))
+            return [rest & (rest - 1), _with(kept, new), (new < kept).where(moved, kept_names)]
 
-        either(occupied, place)
+        _, best[0], best_names[0] = fold(bits.ones(), [bits, best[0], best_names[0]], step)
 
-    either(named, body)
-
-
-@primitive
-def _merge(best: Memory, names: Memory, named: Value, block: Value) -> None:
-    """Merge ``block`` with the one before it."""
-
-    def body(keep_names: bool) -> None:
-        arrays = [best, names][: 1 + keep_names]
-        pairs = [
-            _ordered(_load(arrays, block, i - BLOCK), _load(arrays, block, BLOCK - 1 - i))
-            for i in range(BLOCK)
-        ]
-        _store(arrays, block, _apply(_BITONIC, (greater for _, greater in pairs)))
-        _store(arrays, block - 1, _apply(_BITONIC, (lesser for lesser, _ in pairs)))
-
-    either(named, body)
+    either(k <= FEW // 2, merge)
 
 
 @primitive
-def any_less(a: Memory, i: Value, b: Memory, j: Value) -> Value:
-    """Whether vector i of ``a`` is less than vector j of ``b`` in some lane."""
-    return (a[i] < b[j]).any()
+def append(
+    values: Memory, names: Memory, size: Value, found: Memory, labels: Memory, first: Value, bits: Value
+) -> Value:
+    """List each ``found[i]`` whose bit is set, named ``labels[first + i]``. Returns the new size."""
+    values, names, count = values + size, names + size, bits.ones()
+
+    def step(i: Value, state: list[Value]) -> list[Value]:
+        at = state[0].lowest_bit()
+        values.put(i, found.scalar(at))
+        names.put(i, (labels + first).scalar(at))
+        return [state[0] & (state[0] - 1)]
+
+    fold(count, [bits], step)
+    return size + count
 
 
 @primitive
-def set_infinite(vectors: Memory, i: Value) -> None:
-    vectors[i] = vectors.full(np.inf)
+def _keep(values: Memory, names: Memory, size: Value, limit: Value) -> Value:
+    def step(i: Value, state: list[Value]) -> list[Value]:
+        value = values.scalar(i)
+        values.put(state[0], value)
+        names.put(state[0], names.scalar(i))
+        return [state[0] + (value <= limit).cast(size.element)]
+
+    return fold(size, [size.like(0)], step)[0]
+
+
+@primitive
+def _copy(source: Memory, size: Value, target: Memory) -> None:
+    """Copy ``size`` values, and put the least and the greatest of them after their padding."""
+    source, target = source.by(PADDING), target.by(PADDING)
+
+    def step(run: Value, state: list[Value]) -> list[Value]:
+        target[run] = x = source[run]
+        return [state[0].min(x), state[1].max(x)]
+
+    first = source.full(source.scalar(0))
+    (source + size)[0] = first
+    low, high = fold((size + (PADDING - 1)).over(PADDING), [first, first], step)
+    target.put(size + PADDING, low.reduce(Value.min))
+    target.put(size + PADDING + 1, high.reduce(Value.max))
+
+
+@inlined
+def least_of(values: np.ndarray, size: int, least: int, most: int, spare: np.ndarray) -> float:
+    """The :func:`.select.cutoff` of a list, which keeps its order."""
+    _copy(values, size, spare)
+    return cutoff(spare, size, least, most, spare[uintp(size + PADDING)], spare[uintp(size + PADDING + 1)])
 
 
 @helper
-def absorb(
-    best: np.ndarray,
-    names: np.ndarray,
-    named: bool,
-    filled: int,
-    blocks: int,
-    pending: np.ndarray,
-    pending_names: np.ndarray,
-    first: int,
-) -> int:
-    """Take in the block of candidates from ``first`` on. Returns how many ``blocks`` are now filled."""
-    block = min(filled, blocks - 1)
-    _admit(best, names, named, block, filled == blocks, pending, pending_names, first)
-    # The search meets near points first, so most newcomers settle near the end.
-    while block and any_less(best, block * BLOCK, best, block * BLOCK - 1):
-        _merge(best, names, named, block)
-        block -= 1
-    return min(filled + 1, blocks)
+def shorten(
+    values: np.ndarray, names: np.ndarray, size: int, least: int, most: int, spare: np.ndarray
+) -> tuple[float, int]:
+    """Keep the nearest ``least`` to ``most`` of a longer list. Returns a bound on them, and their number."""
+    limit = least_of(values, size, least, most, spare)
+    kept = _keep(values, names, size, limit)
+    if kept <= most:
+        return limit, kept
+    size, excess, kept = kept, kept - least, 0  # the limit is the least-th value, and many equal it
+    for i in range(size):
+        value = values[i]
+        values[uintp(kept)], names[uintp(kept)] = value, names[i]
+        dropped = (value == limit) & (excess > 0)
+        excess -= dropped
+        kept += not dropped
+    return limit, kept

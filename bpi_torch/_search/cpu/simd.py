@@ -9,7 +9,8 @@ registers. LLVM lowers that code to AVX2, AVX-512, NEON or whatever else the hos
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -72,6 +73,13 @@ class Value:
     def bits(self) -> Value:
         """Floats read as integers. For those that are not negative, both have the same order."""
         return self._emit("bitcast", self.raw, self._shaped(ir.IntType(_bits(self.element))))
+
+    def leading_bits(self) -> Value:
+        """The first 32 of each float's :meth:`bits`."""
+        return self.bits()._arithmetic("lshr", _bits(self.element) - 32).cast(_LANE)
+
+    def powers_of_two(self) -> Value:
+        return self.like(1)._arithmetic("shl", self)
 
     def from_bits(self, bits: Value) -> Value:
         return self._emit("bitcast", bits.raw, self.raw.type)
@@ -143,33 +151,65 @@ class Value:
     def any(self) -> Value:
         return self.mask()._compare("!=", 0)
 
-    def count(self) -> Value:
-        """How many lanes are true."""
-        return self.mask()._call("ctpop")
+    def ones(self) -> Value:
+        """How many bits of an integer are set."""
+        return self._call("ctpop")
+
+    def over(self, divisor: Value | int) -> Value:
+        """The quotient. Integers must not be negative, and are rounded down."""
+        return self._arithmetic("div" if self.real else "udiv", divisor)
+
+    def converted(self, other: Value) -> Value:
+        """Floats as integers of this type, rounded towards zero, or integers as such floats."""
+        return self._emit("sitofp" if self.real else "fptosi", other.raw, self.raw.type)
+
+    def largest(self) -> Value:
+        """The largest finite float of this type."""
+        return self.from_bits(self.like(math.inf).bits() - 1)
 
     def lowest_bit(self) -> Value:
         """The position of the lowest set bit of an integer."""
         return self._emit("cttz", self.raw, ir.IntType(1)(1))
 
+    def pick(self, lanes: Iterable[int], other: Value | None = None) -> Value:
+        """A vector of these lanes. Those of ``other`` are numbered after this vector's."""
+        chosen = list(lanes)
+        pattern = ir.VectorType(_LANE, len(chosen))(chosen)
+        return self._emit("shuffle_vector", self.raw, (other or self).raw, pattern)
+
+    def shifted(self, fill: float) -> Value:
+        """Every lane moved up by one, with ``fill`` in lane 0."""
+        return self.pick([self.lanes, *range(self.lanes - 1)], self.like(fill))
+
+    def lane(self, number: int) -> Value:
+        return self._emit("extract_element", self.raw, _LANE(number))
+
+    def folded(self, combine: Callable[[Value, Value], Value], lanes: int) -> Value:
+        """Combine the lower half of the lanes with the upper, until ``lanes`` are left."""
+        value = self
+        while (half := value.lanes // 2) >= lanes:
+            value = combine(value.pick(range(half)), value.pick(range(half, 2 * half)))
+        return value
+
     def reduce(self, combine: Callable[[Value, Value], Value]) -> Value:
         """Combine all lanes into a scalar."""
-        value, step = self, self.lanes
-        while step := step // 2:
-            partners = ir.VectorType(_LANE, self.lanes)([lane ^ step for lane in range(self.lanes)])
-            value = combine(value, self._emit("shuffle_vector", value.raw, value.raw, partners))
-        return self._emit("extract_element", value.raw, _LANE(0))
+        return self.folded(combine, 1).lane(0)
 
 
 class Memory:
     """A C-contiguous array, seen flat. ``memory[i]`` is its i-th vector; ``memory + n`` skips n scalars."""
 
-    def __init__(self, builder: ir.IRBuilder, pointer: ir.Value, element: ir.Type) -> None:
+    def __init__(self, builder: ir.IRBuilder, pointer: ir.Value, element: ir.Type, lanes: int = 0) -> None:
         self.builder, self.pointer, self.element = builder, pointer, element
-        self.lanes = 8 * VECTOR_BYTES // _bits(element)
+        self.lanes = lanes or 8 * VECTOR_BYTES // _bits(element)
+
+    def by(self, lanes: int) -> Memory:
+        """The same array in vectors of this many lanes. LLVM spreads a long one over several registers."""
+        return Memory(self.builder, self.pointer, self.element, lanes)
 
     def __add__(self, offset: Value | int) -> Memory:
         step = offset.cast(_INDEX).raw if isinstance(offset, Value) else _INDEX(offset)
-        return Memory(self.builder, self.builder.gep(self.pointer, [step]), self.element)
+        return Memory(self.builder, self.builder.gep(self.pointer, [step]), self.element, self.lanes)
 
     def _vector(self, index: Value | int, lanes: int) -> ir.Value:
         kind = ir.VectorType(self.element, lanes)
@@ -261,3 +301,15 @@ def primitive(emit: Callable[..., Value | None]) -> Any:
     declare.__signature__ = inspect.Signature([context, *outline.parameters.values()])  # type: ignore[attr-defined]
     declare.__name__ = emit.__name__
     return intrinsic(declare)
+
+
+@primitive
+def lowest_bit(bits: Value) -> Value:
+    """The position of the lowest set bit, for kernels."""
+    return bits.lowest_bit()
+
+
+@primitive
+def ones(bits: Value) -> Value:
+    """How many bits are set, for kernels."""
+    return bits.ones()

@@ -1,12 +1,13 @@
 """Kernels that build a k-d tree and sort queries by it.
 
-The tree has no pointers. A node is a range ``[a, b)`` of leaves, and its children meet at
-``mid = (a + b + 1) // 2``, which is also the node's row in the tables. For each problem of a batch:
+The tree has no pointers. Splits are binary: a range ``[a, b)`` of leaves is cut at ``middle(a, b)``. Searches
+take four splits at a step: a *node* of level i holds ``FAN ** (i + 1)`` consecutive leaves. For each problem:
 
 - ``tiles`` ``(leaves, d, LEAF)``: the points, leaf by leaf and column by column, padded with infinity;
 - ``order`` ``(leaves * LEAF,)``: the row that each of them had in the input;
-- ``boxes`` ``(leaves, d, 4)``: the lower and upper edge of the left child, then of the right child;
-- ``axes`` ``(leaves,)``: the column on which the node was split.
+- ``boxes`` ``(nodes, d, 2, FAN)``: the lower and upper edges of each node's children, padded with infinity.
+  The nodes of level i start at ``levels[i]``, and the last node is the root;
+- ``axes`` and ``cuts`` ``(leaves,)``: the column and the value of each split, at the leaf that follows it.
 """
 
 from __future__ import annotations
@@ -18,8 +19,19 @@ from .jit import helper, kernel
 from .select import cutoff
 from .simd import Memory, Value, fold, primitive
 
-LEAF = 16
-DEPTH = 64  # room on a traversal's stack: 27 levels at most, and a starting node for each lane
+LEAF = 32
+FAN_BITS = 4
+FAN = 2**FAN_BITS
+DEPTH = 32  # room on the stack of splits
+
+
+@helper
+def middle(a: int, b: int) -> int:
+    """Where a range of leaves is split: near its centre, and between two children of a node."""
+    shift = 0
+    while FAN << shift < b - a:
+        shift += FAN_BITS
+    return a + ((((b - a - 1) >> shift) // 2 + 1) << shift)
 
 
 @kernel
@@ -36,25 +48,26 @@ def fill(points: np.ndarray, tiles: np.ndarray, order: np.ndarray, start: int, s
 
 
 @primitive
-def _extent(tiles: Memory, at: Value, stride: Value, leaves: Value, edges: Memory, slot: Value) -> None:
-    """Store the least and the greatest value of one column over some leaves, ignoring padding."""
+def _extent(values: Memory, at: Value, stride: Value, count: Value, edges: Memory, slot: Value) -> None:
+    """Store the least and the greatest of one column over ``count`` leaves, ignoring padding."""
+    values = values.by(LEAF) + at
 
     def step(leaf: Value, state: list[Value]) -> list[Value]:
-        low, high = state
-        for part in range(LEAF // tiles.lanes):
-            x = (tiles + at + leaf * stride)[part]
-            low, high = low.min(x), high.max((x < np.inf).where(x, -np.inf))
-        return [low, high]
+        x = (values + leaf * stride)[0]
+        finite = (x < np.inf).where(x, -np.inf)
+        return [
+            state[0].min(x.folded(Value.min, edges.lanes)),
+            state[1].max(finite.folded(Value.max, edges.lanes)),
+        ]
 
-    low, high = fold(leaves, [tiles.full(np.inf), tiles.full(-np.inf)], step)
+    low, high = fold(count, [edges.full(np.inf), edges.full(-np.inf)], step)
     edges.put(slot, low.reduce(Value.min))
-    edges.put(slot + 1, high.reduce(Value.max))
+    edges.put(slot + FAN, high.reduce(Value.max))
 
 
 @primitive
 def _copy_leaf(tiles: Memory, at: Value, keys: Memory, to: Value) -> None:
-    for part in range(LEAF // tiles.lanes):
-        (keys + to)[part] = (tiles + at)[part]
+    (keys.by(LEAF) + to)[0] = (tiles.by(LEAF) + at)[0]
 
 
 @primitive
@@ -69,26 +82,6 @@ def _list_leaf(
     return count
 
 
-@primitive
-def _rank_leaf(tiles: Memory, at: Value, ranks: Memory) -> None:
-    """Where each of a leaf's keys goes in a stable sort."""
-    for part in range(LEAF // tiles.lanes):
-        keys = (tiles + at)[part]
-        slots = keys.lane_numbers() + part * tiles.lanes
-        rank = slots.like(0)
-        for slot in range(LEAF):
-            other = keys.like(tiles.scalar(at + slot))
-            before = (other < keys) | ((other <= keys) & (slots.like(slot) < slots))
-            rank = rank + before.cast(rank.element)
-        (ranks + part * tiles.lanes)[0] = rank.cast(ranks.element)
-
-
-@primitive
-def _permute_leaf(values: Memory, at: Value, ranks: Memory) -> None:
-    for slot, value in enumerate([values.scalar(at + slot) for slot in range(LEAF)]):
-        (values + at).put(ranks.scalar(slot), value)
-
-
 @helper
 def _halve(
     tiles: np.ndarray,
@@ -98,12 +91,13 @@ def _halve(
     low: float,
     high: float,
     a: int,
+    mid: int,
     b: int,
     keys: np.ndarray,
     moves: np.ndarray,
-) -> None:
-    """Swap points until no key on the left of the node's middle exceeds one on its right."""
-    mid, stride = (a + b + 1) // 2, d * LEAF
+) -> float:
+    """Swap points until no key on the left of ``mid`` exceeds one on its right. Returns a value between."""
+    stride = d * LEAF
     for leaf in range(a, b):
         _copy_leaf(tiles, leaf * stride + axis * LEAF, keys, (leaf - a) * LEAF)
     half = (mid - a) * LEAF
@@ -129,58 +123,77 @@ def _halve(
         for j in range(d):
             s, t = uintp(u + j * LEAF), uintp(v + j * LEAF)
             tiles[s], tiles[t] = tiles[t], tiles[s]
+    return pivot
 
 
 @kernel
 def split(
     tiles: np.ndarray,
     order: np.ndarray,
-    boxes: np.ndarray,
     axes: np.ndarray,
-    d: int,
+    cuts: np.ndarray,
     problems: tuple[int, int],
-    node: tuple[int, int, int],
+    leaves: tuple[int, int],
     descend: bool,
     keys: np.ndarray,
     moves: np.ndarray,
     stack: np.ndarray,
 ) -> None:
-    """Split a node at the median of its widest column, and if ``descend`` all nodes under it.
+    """Split a range of leaves on its widest column, and if ``descend`` its parts too, down to single leaves.
 
-    ``node`` is ``(a, b, slot)``, where the node's own box goes to ``boxes`` from offset ``slot``. The root's
-    goes to row 0, which no node uses. ``tiles`` and ``boxes`` come flattened, one row for each problem.
+    ``tiles`` comes flattened, one row for each problem.
     """
+    d = tiles.shape[1] // order.shape[1]
     for problem in range(problems[0], problems[1]):
-        points, labels, edges = tiles[problem], order[problem], boxes[problem]
-        stack[0, 0], stack[0, 1], stack[0, 2] = node
+        points, labels = tiles[problem], order[problem]
+        stack[0, 0], stack[0, 1] = leaves
         top = 1
         while top:
             top -= 1
-            a, b, slot = stack[top, 0], stack[top, 1], stack[top, 2]
-            axis, widest = 0, -1.0
-            for j in range(d):
-                _extent(points, (a * d + j) * LEAF, d * LEAF, b - a, edges, slot + 4 * j)
-                width = edges[uintp(slot + 4 * j + 1)] - edges[uintp(slot + 4 * j)]
-                axis, widest = (j, width) if width > widest else (axis, widest)
-            if b - a == 1:  # sorted, a leaf falls into compact groups of queries
-                _rank_leaf(points, (a * d + axis) * LEAF, moves)
-                _permute_leaf(labels, a * LEAF, moves)
-                for j in range(d):
-                    _permute_leaf(points, (a * d + j) * LEAF, moves)
+            a, b = stack[top, 0], stack[top, 1]
+            if b - a == 1:
                 continue
-            mid = (a + b + 1) // 2
+            axis, low, high = 0, keys.dtype.type(1), keys.dtype.type(0)
+            for j in range(d):
+                _extent(points, (a * d + j) * LEAF, d * LEAF, b - a, keys, 0)
+                if keys[FAN] - keys[0] > high - low:
+                    axis, low, high = j, keys[0], keys[FAN]
+            mid = middle(a, b)
             axes[problem, mid] = axis
-            low, high = edges[slot + 4 * axis], edges[slot + 4 * axis + 1]
-            _halve(points, labels, d, axis, low, high, a, b, keys, moves)
+            cuts[problem, mid] = _halve(points, labels, d, axis, low, high, a, mid, b, keys, moves)
             if descend:
-                stack[top, 0], stack[top, 1], stack[top, 2] = mid, b, 4 * d * mid + 2
-                stack[top + 1, 0], stack[top + 1, 1], stack[top + 1, 2] = a, mid, 4 * d * mid
+                stack[top, 0], stack[top, 1], stack[top + 1, 0], stack[top + 1, 1] = mid, b, a, mid
                 top += 2
 
 
 @kernel
+def enclose_leaves(tiles: np.ndarray, boxes: np.ndarray, start: int, stop: int) -> None:
+    """Find the boxes of the leaves ``[start, stop)`` of the flattened batch."""
+    leaves, d = tiles.shape[1:3]
+    for position in range(start, stop):
+        problem, leaf = position // leaves, position % leaves
+        for j in range(d):
+            _extent(tiles[problem, leaf], j * LEAF, 0, 1, boxes[problem, leaf // FAN, j], leaf % FAN)
+
+
+@kernel
+def enclose_nodes(boxes: np.ndarray, levels: np.ndarray) -> None:
+    """Find the box of each node from those of its children."""
+    for edges in boxes:
+        for level in range(len(levels) - 1):
+            for node in range(levels[level + 1] - levels[level]):
+                children, parent = edges[levels[level] + node], edges[levels[level + 1] + node // FAN]
+                for j in range(len(children)):
+                    low, high = children[j, 0, 0], children[j, 1, 0]
+                    for i in range(FAN):
+                        if children[j, 0, i] < np.inf:
+                            low, high = min(low, children[j, 0, i]), max(high, children[j, 1, i])
+                    parent[j, 0, node % FAN], parent[j, 1, node % FAN] = low, high
+
+
+@kernel
 def locate(
-    query: np.ndarray, boxes: np.ndarray, axes: np.ndarray, start: int, stop: int, homes: np.ndarray
+    query: np.ndarray, axes: np.ndarray, cuts: np.ndarray, start: int, stop: int, homes: np.ndarray
 ) -> None:
     """Find the leaf in whose cell each query of ``[start, stop)`` in the flattened batch falls."""
     size = query.shape[1]
@@ -188,12 +201,9 @@ def locate(
     for _ in range(start, stop):
         a, b = 0, axes.shape[1]
         while b - a > 1:
-            mid = (a + b + 1) // 2
-            j = uintp(axes[uintp(problem), uintp(mid)])
-            x = query[uintp(problem), uintp(row), j]
-            right = -np.int64(
-                x - boxes[uintp(problem), uintp(mid), j, 1] > boxes[uintp(problem), uintp(mid), j, 2] - x
-            )
+            mid = middle(a, b)
+            x = query[uintp(problem), uintp(row), uintp(axes[uintp(problem), uintp(mid)])]
+            right = -np.int64(x > cuts[uintp(problem), uintp(mid)])
             a, b = a + ((mid - a) & right), mid + ((b - mid) & right)
         homes[problem, row] = a
         problem, row = (problem, row + 1) if row + 1 < size else (problem + 1, 0)
