@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-import torch
 
 from ._errors import InputError
 from ._estimate import Estimate, Uncertain, emit
@@ -134,8 +133,8 @@ def sweep(
         (each, found[place][at]) for at, each in enumerate(functionals) for place in range(len(listed))
     ]
     value, stderr, bias_error = (
-        torch.stack(column).view(-1, *sample.batch_shape).to(home_of(x))
-        for column in zip(*(checked_figures(each.name, outcome) for each, outcome in entries), strict=True)
+        column.view(-1, *sample.batch_shape).to(home_of(x))
+        for column in checked_figures([(each.name, outcome) for each, outcome in entries])
     )
     scale = unit_scale(run, functionals[0].name, functionals[0].in_nats)
     units = tuple(run.unit if each.in_nats else "" for each, _ in entries)

@@ -48,6 +48,12 @@ class LipschitzRule:
         return self.lipschitz / self.floor * radius + 2 * math.sqrt(6) / k ** (self.delta / 2)
 
 
+def donated(values: Tensor, takers: Tensor, donors: Tensor) -> Tensor:
+    """``values`` ``(B, N)`` with the donors' in place of the takers'. See :meth:`BoundaryGraph.donors`."""
+    flat = values.flatten()
+    return flat.scatter(0, takers, flat.index_select(0, donors)).view(values.shape)
+
+
 class BoundaryGraph:
     """One neighbour graph on evaluation points ``(B, N, d)``, which serves every K in ``sizes``."""
 
@@ -66,6 +72,7 @@ class BoundaryGraph:
         else:
             blocks = searcher.blocks(None, range(1, max(sizes) + 1), indices=True)
             lists = (found + starts[rows // n].unsqueeze(1) for rows, _, found in blocks if found is not None)
+        self._nearest = None if self._graph is None else self._graph[:, :_FIRST_LOOK].contiguous()
         self._counts = self._count(lists, sorted(set(sizes)))
 
     def _count(self, lists: Iterable[Tensor], sizes: list[int]) -> dict[int, Tensor]:
@@ -102,13 +109,13 @@ class BoundaryGraph:
         """The boundary points, and the nearest interior point of each, as places in the flattened batch."""
         flagged = boundary.flatten()
         takers = flagged.nonzero().squeeze(1)
-        donors = takers.clone()
-        waiting = torch.arange(len(takers), device=takers.device)
-        for width in () if self._graph is None else (_FIRST_LOOK, _LEAST_WIDTH, self._graph.shape[1]):
-            assert self._graph is not None
-            near = self._graph[:, :width].index_select(0, takers[waiting])
-            none, first = flagged.take(near).min(1)
-            donors[waiting] = near.gather(1, first.unsqueeze(1)).squeeze(1)
+        donors, waiting = takers.clone(), torch.arange(len(takers), device=takers.device)
+        for lists in (self._nearest, self._graph):
+            if lists is None:
+                break
+            near = lists.index_select(0, takers.index_select(0, waiting))
+            none, first = flagged.index_select(0, near.flatten()).view_as(near).min(1)
+            donors.scatter_(0, waiting, near.gather(1, first.unsqueeze(1)).squeeze(1))
             waiting = waiting[none]
             if not len(waiting):
                 return takers, donors

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
 from .volumes import log_ball_volume
 
 _LOG_TWO_PI = 1.8378770664093453
-_TOLERANCE = 1e-7
-_TERMS_A_ROUND = 5
+_TOLERANCE = 1e-9
+_TERMS_A_ROUND = 14
 
 
 def log_normal_density(squared_norm: Tensor, d: int) -> Tensor:
@@ -20,30 +22,53 @@ def log_normal_density(squared_norm: Tensor, d: int) -> Tensor:
 def log_normal_volume(radius: Tensor, squared_norm: Tensor, d: int) -> Tensor:
     """The log of a ball's normal probability over the density at its centre: for small balls, the volume.
 
+    Balls ``radius`` ``(..., R)`` share the centres of ``squared_norm`` ``(...)``.
     With ``a = radius^2 / 2`` and ``b = squared_norm / 2``, the ratio to the volume is
     ``exp(-a) sum_n a^n / ((d/2 + 1) ... (d/2 + n)) sum_{j <= n} b^j / j!``, in which no term is negative.
     Times that density it is the noncentral chi-square distribution function, accurate far into its tail.
     """
-    a, b = torch.broadcast_tensors(radius.square() / 2, squared_norm.to(radius.dtype) / 2)
-    series = _log_series(a.flatten(), (a * b).flatten(), d / 2)
-    return log_ball_volume(radius, d) + series.view(a.shape) - a
+    radius = radius.movedim(-1, 0).contiguous()
+    a = radius.square().mul_(0.5)
+    series = _log_series(a.view(len(a), -1), squared_norm.to(a.dtype).flatten() / 2, d / 2)
+    return log_ball_volume(radius, d).add_(series.view(a.shape)).sub_(a).movedim(0, -1)
 
 
-def _log_series(a: Tensor, ab: Tensor, half_d: float) -> Tensor:
-    """Sum in rounds. After each the sum is rescaled to 1, and only unfinished entries go on."""
-    result = torch.zeros_like(a)
-    term = newest = a.new_ones(())
-    places, done = None, 0
-    while len(a):
-        total = a.new_ones(())
-        for n in range(done + 1, done + _TERMS_A_ROUND + 1):
-            newest = newest * ab * (1 / (n * (half_d + n)))
-            term = torch.addcmul(newest, term, a, value=1 / (half_d + n))
-            total = total + term
-        done += _TERMS_A_ROUND
-        result = total.log() if places is None else result.index_add(0, places, total.log())
-        left = (term > _TOLERANCE * total).nonzero().squeeze(1)
-        places = left if places is None else places[left]
-        scale = total[left]
-        a, ab, term, newest = a[left], ab[left], term[left] / scale, newest[left] / scale
+def _log_series(a: Tensor, b: Tensor, half_d: float) -> Tensor:
+    """The series for ``a`` ``(R, N)`` and ``b`` ``(N,)``, in rounds of Horner's rule.
+
+    The coefficients belong to the centres, so a term costs each ball one multiply-add. After each round the
+    sum is rescaled to 1, and only centres with an unfinished ball go on.
+    """
+    result, places, done = a, None, 0
+    term = a.new_ones(())  # the last one, over the sum so far
+    newest = torch.ones_like(b)  # b^n / n!, over the sum of these so far
+    while len(b):
+        orders = range(done + 1, done + _TERMS_A_ROUND + 1)
+        coefficients = [torch.ones_like(b)]
+        for n in orders:
+            coefficients.append(coefficients[-1] + newest.mul_(b).mul_(1 / n))
+        last = coefficients[-1]
+        total = last.expand_as(a).clone()
+        for n in reversed(orders[1:]):
+            torch.addcmul(coefficients[n - done - 1], total, a, value=1 / (half_d + n), out=total)
+        torch.addcmul(a.new_ones(()), total, a * term, value=1 / (half_d + orders[0]), out=total)
+
+        last_factor = last / math.prod(half_d + n for n in orders)
+        term = _power(a, len(orders)).mul_(last_factor).mul_(term).div_(total)
+        result = total.log_() if places is None else result.index_add_(1, places, total.log_())
+        left = (term.amax(0) > _TOLERANCE).nonzero().squeeze(1)
+        places, done = left if places is None else places[left], orders[-1]
+        if len(left) < len(b):
+            a, term, b, newest, last = (part[..., left] for part in (a, term, b, newest, last))
+        newest /= last
+    return result
+
+
+def _power(base: Tensor, exponent: int) -> Tensor:
+    """A whole power by repeated squaring, which is many times quicker than ``pow``."""
+    result = base.clone()
+    for bit in bin(exponent)[3:]:
+        result.mul_(result)
+        if bit == "1":
+            result.mul_(base)
     return result

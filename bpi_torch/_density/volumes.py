@@ -7,11 +7,16 @@ whatever the density. Where the density ``f`` is flat across the ball, ``p = f V
 from __future__ import annotations
 
 import math
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+Count = TypeVar("Count", float, Tensor)
+
 _SERIES_FROM = 12
+_FACTORS, _LEAST_FACTOR = 16, 1e-19  # no product of these underflows in float64
+_LEAST_MULTIPLIED = 2**15  # fewer logarithms cost less than the calls that would spare them
 
 
 def log_unit_ball(d: float) -> float:
@@ -21,13 +26,25 @@ def log_unit_ball(d: float) -> float:
 
 def log_ball_volume(radius: Tensor, d: float) -> Tensor:
     """The log volume of Euclidean balls."""
-    return d * radius.log() + log_unit_ball(d)
+    return radius.log().mul_(d).add_(log_unit_ball(d))
 
 
 def log_clipped_cube_volume(radius: Tensor, centre: Tensor) -> Tensor:
     """The log volume inside [0, 1]^d of max-norm balls ``radius`` ``(..., R)`` at ``centre`` ``(..., d)``."""
     sides = (torch.minimum(radius, x) + torch.minimum(radius, 1 - x) for x in centre.split(1, -1))
     return sum((side.log() for side in sides), radius.new_zeros(()))
+
+
+def sum_of_logs(values: Tensor, axis: int) -> Tensor:
+    """``values.log().sum(axis)`` of float64 numbers. Products of a few spare most of the logarithms."""
+    whole, spare = divmod(values.shape[axis], _FACTORS)
+    worth_it = values.device.type == "cpu" and values.numel() >= _LEAST_MULTIPLIED
+    if worth_it and float(values.amin()) > _LEAST_FACTOR:
+        most, rest = values.split([whole * _FACTORS, spare], axis)
+        total = most.unflatten(axis, (_FACTORS, whole)).prod(axis).log_().sum(axis) + rest.prod(axis).log_()
+        if bool(total.isfinite().all()):  # an overflow cannot hide
+            return total
+    return values.log().sum(axis)
 
 
 def log_density(log_volume: Tensor, k: int, m: int) -> Tensor:
@@ -51,13 +68,22 @@ def trigamma(x: float) -> float:
     return (1 + 0.5 / x + s * (1 / 6 - s * (1 / 30 - s * (1 / 42 - s / 30)))) / x
 
 
-def log_typical_mass(k: float, m: int, power: float = 0.0) -> float:
-    """``log E[p ** power] / power``, and its limit ``E[log p]`` at 0. It needs ``k + power > 0``."""
+def log_typical_mass(k: float, m: Count, power: float = 0.0) -> Count:
+    """``log E[p ** power] / power``, and its limit ``E[log p]`` at 0. It needs ``k + power > 0``.
+
+    ``m`` may be a floating-point tensor, whose value is then never read from its device.
+    """
     return _log_rising(k, power) - _log_rising(m + 1, power)
 
 
-def _log_rising(x: float, power: float) -> float:
+def _log_rising(x: Count, power: float) -> Count:
     """``log(Gamma(x + power) / Gamma(x)) / power``: the mean of the digamma function over that stretch."""
-    if abs(power) < 1e-4 * x:  # here the difference of log-gammas would lose more digits than the midpoint
-        return digamma(x + power / 2) - power**2 / (24 * x * x)
+    least = 1.0 if isinstance(x, Tensor) else x
+    if (
+        abs(power) < 1e-4 * least
+    ):  # here the difference of log-gammas would lose more digits than the midpoint
+        psi = torch.digamma(x + power / 2) if isinstance(x, Tensor) else digamma(x + power / 2)
+        return psi - power**2 / (24 * x * x)
+    if isinstance(x, Tensor):
+        return ((torch.lgamma(x.double() + power) - torch.lgamma(x.double())) / power).to(x.dtype)
     return (math.lgamma(x + power) - math.lgamma(x)) / power

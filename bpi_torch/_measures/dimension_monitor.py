@@ -130,9 +130,9 @@ def dimension_monitor(
     outcomes: list[Outcome] = []
     for windows in series.unfold(0, length, step).mT.split(max(1, _BATCH_VALUES // series[:length].numel())):
         outcomes.append((outcomes[0].method if outcomes else chosen)._estimate(windows.contiguous(), run))
-    figures = zip(*(checked_figures(MEASURE, outcome) for outcome in outcomes), strict=True)
+    figures = zip(*(checked_figures([(MEASURE, outcome)]) for outcome in outcomes), strict=True)
     home = home_of(x)
-    value, stderr, bias_error = (torch.cat(parts).to(home) for parts in figures)
+    value, stderr, bias_error = (torch.cat(parts, 1)[0].to(home) for parts in figures)
 
     level = value[:ordinary].detach().log()
     centre = float(level.quantile(0.5))

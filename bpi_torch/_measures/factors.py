@@ -95,8 +95,9 @@ class Entropies:
     """Estimates of F entropies, which are correlated if they come with terms of the same rows."""
 
     def __init__(self, outcomes: Sequence[Outcome], window: int) -> None:
-        figures = zip(*(checked_figures("entropy of a factor", outcome) for outcome in outcomes), strict=True)
-        self._value, stderr, self._bias_error = map(torch.stack, figures)
+        self._value, stderr, self._bias_error = checked_figures(
+            [("entropy of a factor", each) for each in outcomes]
+        )
         self._own, self._window = stderr.square(), window
         self._terms: Tensor | None = None
         terms = [outcome.terms for outcome in outcomes if outcome.terms is not None]

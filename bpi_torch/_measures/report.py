@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -40,7 +41,7 @@ def report(
         part = part.expand(len(outcome.value), *part.shape[1:]).reshape((*batch, *part.shape[1:])).to(home)
         return part if factor == 1 else part * factor
 
-    value, stderr, bias_error = checked_figures(measure, outcome)
+    value, stderr, bias_error = (part[0] for part in checked_figures([(measure, outcome)]))
     rows = outcome.rows
     if sample.kept is not None and outcome.terms is not None:
         rows = sample.kept if rows is None else sample.kept.to(rows.device)[..., rows]
@@ -81,16 +82,20 @@ def unit_scale(run: Run, measure: str, in_nats: bool) -> float:
     return 1 / NATS_PER_UNIT[run.unit]
 
 
-def checked_figures(measure: str, outcome: Outcome) -> tuple[Tensor, Tensor, Tensor]:
-    """The value, the standard error and the bias error, ``(B,)`` each. None is silently NaN or infinite."""
-    stderr = outcome.variance.detach().sqrt().expand_as(outcome.value)
-    if not bool((outcome.value.detach() + stderr).isfinite().all()):
+def checked_figures(entries: Sequence[tuple[str, Outcome]]) -> tuple[Tensor, Tensor, Tensor]:
+    """Values, standard errors and bias errors ``(n, B)`` of named outcomes. NaN and infinity are errors."""
+    outcomes = [outcome for _, outcome in entries]
+    value = torch.stack([each.value for each in outcomes])
+    stderr = torch.stack([each.variance.expand_as(each.value) for each in outcomes]).detach().sqrt()
+    finite = (value.detach() + stderr).isfinite().all(1).tolist()
+    if not all(finite):
+        measure, outcome = entries[finite.index(False)]
         raise InputError(
             f"The {measure} is not finite with {outcome.method!r}. Either rows coincide, so that a distance "
             "is zero (pass ties='drop', or the resolution to which they were rounded), or the functional "
             "leaves the range of float64 (rescale the data, or use a Renyi entropy)."
         )
-    return outcome.value, stderr, outcome.bias_or_zero.detach()
+    return value, stderr, torch.stack([each.bias_or_zero for each in outcomes]).detach()
 
 
 def home_of(data: Any) -> torch.device:

@@ -75,8 +75,8 @@ def read_variables(arguments: Mapping[str, Argument], run: Run) -> tuple[dict[st
     run.absorb(*samples.values())
     first = next(iter(samples.values()))
     pieces = {key: Part.of(sample.points.to(first.points.device)) for key, sample in samples.items()}
-    stretches = [sample.points.detach().to(first.points.device) for sample in samples.values()]
-    run.examine_order(torch.cat(stretches, 2))
+    columns = [sample.points.detach().to(first.points.device).mT for sample in samples.values()]
+    run.examine_order(torch.cat(columns, 1).mT)
     if len(discrete) < len(samples):
         for key in discrete:
             _check_classes(key, samples[key], run)

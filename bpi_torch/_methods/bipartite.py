@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from itertools import groupby, islice
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,8 @@ from .outcome import Job, Method, Outcome
 from .plug_in import PlugIn
 from .splits import Balls, Request, Split, split_balls
 from .variance import row_variance
+
+_STACKED_VALUES = 2**18
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,28 +156,64 @@ class BPI(Method):
 
         splits = Counter(place for place, _ in wanted)
         parts: dict[int, list[list[Outcome]]] = {}
-        for at, balls in split_balls([request for _, request in wanted], job.frame, job.run):
-            place, request = wanted[at]
-            method = settled[place]
-            done = parts.setdefault(place, [])
-            done.append([method._on_split(request, balls, each, job) for each in job.functionals])
-            if len(done) == splits[place]:
-                yield (
-                    place,
-                    [_pooled(method, outcomes, size) for outcomes in zip(*parts.pop(place), strict=True)],
-                )
+        # A general g is corrected by its own k and m, so its splits cannot be stacked.
+        stackable = not any(each.needs_x for each in job.functionals)
+        found = split_balls([request for _, request in wanted], job.frame, job.run)
+        for stack in _stacks(found, _STACKED_VALUES * stackable):
+            places = [wanted[at][0] for at, _ in stack]
+            cases = [_Case(settled[wanted[at][0]], wanted[at][1], balls) for at, balls in stack]
+            results = [_on_splits(cases, each, job) for each in job.functionals]
+            for place, *outcomes in zip(places, *results, strict=True):
+                parts.setdefault(place, []).append(outcomes)
+                if len(parts[place]) == splits[place]:
+                    by_functional = zip(*parts.pop(place), strict=True)
+                    yield place, [_pooled(settled[place], each, size) for each in by_functional]
 
-    def _on_split(self, request: Request, balls: Balls, functional: Functional, job: Job) -> Outcome:
-        k, m = request.k, request.m
-        log_f = functional.log_f(balls.log_volume, k, m, self.bias_correction)
-        x = job.points[:, balls.rows] if functional.needs_x else None
-        plug = PlugIn(functional, log_f, x, k if self.bias_correction else None, m)
-        variance, constants = plug.bipartite_variance(m, job.run.window)
-        diagnostics = {**constants, **balls.diagnostics}
-        if self.cross_fit or self.repeats > 1:
-            diagnostics["influence"] = row_variance(plug.terms + plug.slopes[0], job.run.window)
-        kept = {"terms": plug.terms, "rows": balls.rows, "boundary": balls.boundary} if job.keep_terms else {}
-        return Outcome(self, plug.value, variance, diagnostics=diagnostics, **kept)  # type: ignore[arg-type]
+
+class _Case(NamedTuple):
+    """One split of a settled method."""
+
+    method: BPI
+    request: Request
+    balls: Balls
+
+
+def _stacks(found: Iterable[tuple[int, Balls]], most: int) -> Iterator[list[tuple[int, Balls]]]:
+    """Runs of balls of one shape, with at most so many values in a run of several."""
+    for shape, alike in groupby(found, lambda pair: pair[1].log_volume.shape):
+        while stack := list(islice(alike, max(1, most // shape.numel()))):
+            yield stack
+
+
+def _on_splits(cases: Sequence[_Case], functional: Functional, job: Job) -> list[Outcome]:
+    """The outcome of each case. They go as one batch, since small calls cost more than their work."""
+    method, request, balls = cases[0]
+    batch, window = len(job.points), job.run.window
+    log_f = torch.cat(
+        [
+            functional.log_f(c.balls.log_volume, c.request.k, c.request.m, c.method.bias_correction)
+            for c in cases
+        ]
+    )
+    x = job.points[:, balls.rows] if functional.needs_x else None
+    plug = PlugIn(functional, log_f, x, request.k if method.bias_correction else None, request.m)
+    m = log_f.new_tensor([case.request.m for case in cases]).unsqueeze(1).expand(-1, batch).flatten()
+    variance, constants = plug.bipartite_variance(m, window)
+    c4, c5 = (constants[name].expand_as(variance).split(batch) for name in ("c4", "c5"))
+    values, variances, terms = (part.split(batch) for part in (plug.value, variance, plug.terms))
+    pooled = [case.method.cross_fit or case.method.repeats > 1 for case in cases]
+    influences = row_variance(plug.terms + plug.slopes[0], window).split(batch) if any(pooled) else ()
+
+    outcomes = []
+    for at, (method, _, balls) in enumerate(cases):
+        diagnostics = {"c4": c4[at], "c5": c5[at], **balls.diagnostics}
+        if pooled[at]:
+            diagnostics["influence"] = influences[at]
+        outcome = Outcome(method, values[at], variances[at], diagnostics=diagnostics)
+        if job.keep_terms:
+            outcome = replace(outcome, terms=terms[at], rows=balls.rows, boundary=balls.boundary)
+        outcomes.append(outcome)
+    return outcomes
 
 
 def _pooled(method: BPI, parts: Sequence[Outcome], size: int) -> Outcome:

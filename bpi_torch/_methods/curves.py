@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -11,9 +11,10 @@ from torch import Tensor
 from .._density.frames import Frame
 from .._density.scores import Margins
 from .._density.volumes import log_typical_mass, trigamma
+from .._density.whitening import Whitened
 from .._memory import row_chunks
 from .._search.searcher import Search
-from .functionals import Functional
+from .functionals import Functional, ShannonEntropy
 from .plug_in import PlugIn
 from .variance import curve_noise, row_variance
 
@@ -68,34 +69,43 @@ def curves(
     """Each functional's curve for ``x`` ``(B, T, d)``, with the density of a frame, of margins, or both."""
     sums = [_Sums(x, functional, ranks, window, frame is not None, margins) for functional in functionals]
     log_mass = x.new_zeros(len(x), len(ranks), dtype=torch.float64)
-    for rows, log_volume in _volumes(x, frame, ranks, search, window):
-        log_mass += log_volume.sum(1)
-        for each in sums:
+    for rows, radii in _radii(x, frame, ranks, search, window):
+        if isinstance(frame, Whitened) and all(each.linear for each in sums):
+            log_mass += frame.total_log_volume(radii)
+            log_volumes = [frame.log_volume(radii[..., sums[0].chosen], rows)] * len(sums)
+        elif frame:
+            # With each rank contiguous, what belongs to a row broadcasts and sums in whole vectors.
+            log_volume = frame.log_volume(radii.movedim(2, 0).contiguous().movedim(0, 2), rows)
+            log_mass += log_volume.movedim(2, 0).sum(2).T
+            log_volumes = [log_volume[..., each.chosen] for each in sums]
+        else:
+            log_volumes = [radii[..., each.chosen] for each in sums]
+        for each, log_volume in zip(sums, log_volumes, strict=True):
             each.add(rows, log_volume)
     log_mass = log_mass / x.shape[1] - log_mass.new_tensor([log_typical_mass(k, sums[0].m) for k in ranks])
     return [each.curve(log_mass) for each in sums]
 
 
-def _volumes(
+def _radii(
     x: Tensor, frame: Frame | None, ranks: Sequence[int], search: Search, window: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """Rows ``(B, n)`` of the flat batch and their log volumes ``(B, n, R)``. A single problem streams."""
+    """Rows ``(B, n)`` of the flat batch and their radii ``(B, n, R)``, which are 0 without a frame.
+
+    A single problem streams.
+    """
     batch, size, _ = x.shape
-    rows = torch.arange(batch * size, device=x.device).view(batch, size) if batch > 1 or not frame else None
-    if frame is None:
-        assert rows is not None
-        for part in row_chunks(size, batch * len(ranks), x.device):
-            yield rows[:, part], x.new_zeros(batch, part.stop - part.start, len(ranks), dtype=torch.float64)
-        return
-    searcher = search.over(frame.points, frame.norm)
-    if rows is None:
-        blocks = searcher.blocks(None, ranks, window=window)
+    found: Iterable[tuple[Tensor, Tensor]]
+    if frame and batch == 1:
+        blocks = search.over(frame.points, frame.norm).blocks(None, ranks, window=window)
         found = ((block.rows.unsqueeze(0), block.distances.unsqueeze(0)) for block in blocks)
     else:
-        found = (pair for pair in [(rows, searcher.knn(None, ranks, window=window)[0])])
-    for some, radii in found:
-        for part in row_chunks(some.shape[1], batch * len(ranks), x.device):
-            yield some[:, part], frame.log_volume(radii[:, part], some[:, part])
+        radii = x.new_zeros((), dtype=torch.float64).expand(batch, size, len(ranks))
+        if frame:
+            radii = search.over(frame.points, frame.norm).knn(None, ranks, window=window)[0]
+        found = [(torch.arange(batch * size, device=x.device).view(batch, size), radii)]
+    for rows, radii in found:
+        for part in row_chunks(rows.shape[1], batch * len(ranks), x.device):
+            yield rows[:, part], radii[:, part]
 
 
 class _Sums:
@@ -120,22 +130,29 @@ class _Sums:
         self.offsets = self.kept.new_tensor(
             [joint * log_typical_mass(k, self.m, functional.power) for k in ranks]
         )
-        self.margins = None if margins is None else margins.log_density(functional.power)
+        # Shannon's terms are linear in log f, so their means follow from those of the volumes and margins.
+        self.linear, self.margins = isinstance(functional, ShannonEntropy), margins
+        self.chosen = slice(self.pivot, self.pivot + 1) if self.linear else slice(None)
+        self.log_margins = None if margins is None else margins.log_density(functional.power, self.chosen)
         # With margins, several Beta laws add their noise; a general g is corrected for one of equal variance.
         self.noise_k = [0.5 + 1 / term_noise(k, d, **self.kind) if margins else k for k in ranks]
         self.total = self.kept.new_zeros(batch, len(ranks))
         self.level: Tensor | None = None
 
     def add(self, rows: Tensor, log_volume: Tensor) -> None:
+        """Take the log volumes ``(B, n, r)`` of ``rows`` at the ``chosen`` ranks."""
         functional = self.functional
-        log_f = self.offsets - log_volume
-        if self.margins is not None:
-            log_f += self.margins[rows]
+        log_f = self.offsets[self.chosen] - log_volume
+        if self.log_margins is not None:
+            log_f += self.log_margins.index_select(0, rows.flatten()).view_as(log_f)
+        at_pivot = log_f[..., 0 if self.linear else self.pivot]
         if self.stride == 1:
-            self.kept.index_copy_(0, rows.flatten(), log_f[..., self.pivot].flatten())
+            self.kept.scatter_(0, rows.flatten(), at_pivot.flatten())
         else:
-            chosen = rows % self.stride == 0
-            self.kept[rows[chosen] // self.stride] = log_f[..., self.pivot][chosen]
+            kept = rows % self.stride == 0
+            self.kept[rows[kept] // self.stride] = at_pivot[kept]
+        if self.linear:
+            return
 
         level = functional.level(log_f.mT)
         if self.level is not None and functional.power:
@@ -149,10 +166,15 @@ class _Sums:
         else:
             self.total += functional.g(log_f, None, level.mT).sum(1)
 
+    def _values(self, log_mass: Tensor) -> Tensor:
+        if self.level is not None:
+            return self.functional.link(self.total / self.x.shape[1], self.level.squeeze(-1))[0]
+        joint = log_mass * self.kind["joint"]
+        return joint if self.margins is None else joint - self.margins.mean_log_density()
+
     def curve(self, log_mass: Tensor) -> Curve:
-        assert self.level is not None
         functional, (batch, size, d) = self.functional, self.x.shape
-        values = functional.link(self.total / size, self.level.squeeze(-1))[0]
+        values = self._values(log_mass)
         log_f, k = self.kept.view(batch, -1), self.ranks[self.pivot]
         plug = PlugIn(functional, log_f, self.x[:, :: self.stride], self.noise_k[self.pivot], self.m)
         first, second = plug.slopes

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._density.dimension import inverse_dimension
 from .._errors import InputError, check_integer
-from .._memory import allocate
+from .._memory import allocate, row_chunks
 from .._options import Run
 from .._samples.seeds import permutation
 from .leave_one_out import others
@@ -57,7 +57,8 @@ def summaries(
     width = summarise(points.new_ones(1, len(ranks), dtype=torch.float64)).shape[-1]
     table = allocate((batch * size, width), torch.float64, points.device, run.search.memory)
     for block in blocks:
-        table.index_copy_(0, block.rows, summarise(log_radii(block.distances)))
+        for part in row_chunks(len(block.rows), len(ranks), points.device):
+            table.index_copy_(0, block.rows[part], summarise(log_radii(block.distances[part])))
     return table.view(batch, size, width)
 
 

@@ -55,27 +55,52 @@ def extrapolate(curve: Tensor, noise: Tensor, u: Tensor, edge_chance: Tensor) ->
 
     ``edge_chance`` ``(B,)`` is the prior probability that the data have edges.
     """
-    chance, mean, covariance = noise.new_ones(len(u), 1), torch.zeros_like(u)[:, None], noise[:, None]
+    # Scales come first and combinations last, so that every step runs over all the combinations at once.
+    chance, rest, covariance = (
+        noise.new_ones(len(u), 1),
+        curve.T[..., None],
+        noise.permute(1, 2, 0)[..., None],
+    )
     for effect in _effects(u, edge_chance):
-        chances, means, covariances = (torch.stack(part, 1)[:, None] for part in zip(*effect, strict=True))
-        chance = (chance[:, :, None] * chances).flatten(1, 2)
-        mean = (mean[:, :, None] + means).flatten(1, 2)
-        covariance = (covariance[:, :, None] + covariances).flatten(1, 2)
+        chances, means, covariances = (
+            torch.stack([each.movedim(0, -1) for each in part], -1)[..., None]
+            for part in zip(*effect, strict=True)
+        )
+        chance = (chances * chance[..., None, :]).flatten(-2)
+        rest = (rest[..., None, :] - means).flatten(-2)
+        covariance = (covariances + covariance[..., None, :]).flatten(-2)
 
-    rest = curve[:, None] - mean
-    root = torch.linalg.cholesky(covariance)
-    of_ones, of_rest = torch.cholesky_solve(torch.stack([torch.ones_like(rest), rest], -1), root).unbind(-1)
-    precision = of_ones.sum(-1)
-    level = of_rest.sum(-1) / precision
-    pull = of_rest - level[..., None] * of_ones
-    misfit = (pull * (rest - level[..., None])).sum(-1)
-    log_volume = root.diagonal(dim1=-2, dim2=-1).log().sum(-1) + precision.log() / 2
-    weight = (chance.log() - misfit / 2 - log_volume).softmax(-1)
+    solved, log_det = _solve(covariance, torch.stack([torch.ones_like(rest), rest], 1))
+    of_ones, of_rest = solved.unbind(1)
+    precision = of_ones.sum(0)
+    level = of_rest.sum(0) / precision
+    pull = of_rest - level * of_ones
+    misfit = (pull * (rest - level)).sum(0)
+    weight = (chance.log() - (misfit + log_det + precision.log()) / 2).softmax(-1)
     centre = (weight * level).sum(-1)
     gap = level - centre[:, None]
     # The second part is the shift of weight between the priors as the curve moves.
-    gradient = (weight[..., None] * (of_ones / precision[..., None] - gap[..., None] * pull)).sum(1)
+    gradient = (weight / precision * of_ones - weight * gap * pull).sum(-1).T
     return Fit(centre, (weight * (1 / precision + gap.square())).sum(-1), gradient)
+
+
+def _solve(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """Solutions for ``right`` ``(S, c, ...)``, and log-determinants, of positive definite ``(S, S, ...)``.
+
+    This is Gaussian elimination. LAPACK takes the matrices one by one, and at this size its calls cost
+    several times the arithmetic.
+    """
+    steps, pivots = [], []
+    while len(matrix):
+        pivot, column = matrix[0, 0], matrix[1:, 0]
+        factors = (column / pivot)[:, None]
+        steps.append((factors, right[:1] / pivot))
+        pivots.append(pivot)
+        matrix = torch.addcmul(matrix[1:, 1:], factors, column, value=-1)
+        right = torch.addcmul(right[1:], factors, right[:1], value=-1)
+    for factors, first in reversed(steps):
+        right = torch.cat([first - (factors * right).sum(0), right])
+    return right, torch.stack(pivots).log().sum(0)
 
 
 def _effects(u: Tensor, edge_chance: Tensor) -> list[list[_Prior]]:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._density.dimension import inverse_dimension
 from .._errors import InputError, check_integer
 from .._memory import row_chunks
 from .._options import Run
@@ -106,9 +105,10 @@ class Extrapolated(DimensionMethod):
 def _by_octave(log_r: Tensor) -> Tensor:
     """Estimates of 1 / d from ranks 1 to 2, 2 to 4 and so on, then the log distances at ranks 1, 2, 4, ..."""
     ends = [2**octave for octave in range(log_r.shape[-1].bit_length())]
-    totals = [(end - 1) * inverse_dimension(log_r[:, :end]) for end in ends[1:]]
-    sums = torch.stack([torch.zeros_like(totals[0]), *totals], -1).diff()
-    return torch.cat([sums / log_r.new_tensor(ends[:-1]), log_r[:, [end - 1 for end in ends]]], -1)
+    j = torch.arange(1, ends[-1], dtype=log_r.dtype, device=log_r.device)
+    starts = log_r.new_tensor(ends[:-1])[:, None]
+    means = (j / starts * ((starts <= j) & (j < 2 * starts))) @ log_r.diff().T
+    return torch.stack([*means, *(log_r[:, end - 1] for end in ends)], -1)
 
 
 def _weights(log_radius: Tensor) -> Tensor:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,9 +13,9 @@ from .._density.scores import Margins, Scores
 from .._density.whitening import Whitened
 from .._errors import InputError, check_choice, check_integer
 from .._samples.seeds import generator
-from .allowances import resolution_bias, unsupported
-from .curves import PIVOT, Curve, curves, term_noise
-from .extrapolation import Limit, extrapolate
+from .allowances import unsupported
+from .blending import View, blend, view_of
+from .curves import PIVOT, curves, term_noise
 from .functionals import Functional, RenyiEntropy, TsallisEntropy
 from .leave_one_out import LeaveOneOut, others
 from .outcome import Job, Method, Outcome
@@ -27,12 +26,6 @@ _FINE_ROWS = 2**16  # up to here, two ranks an octave
 _GROUP_ROWS = 2**17  # problems of a batch are taken this many rows at a time
 _ALL_SCORED, _LEAST_SCORED, _MOST_SCORED = 2**17, 2**15, 2**20  # rows
 _ROWS_A_COLUMN = 4
-_MOST_DISAGREEMENT = 5  # in a frame's own errors; beyond it, that frame has broken down
-
-# The priors of the extrapolation: the log size of the bias, and the log odds of a density without edges.
-_LINEAR_SIZE, _LINEAR_ODDS = -1.5, 1.5
-_SCORES_SIZE, _SCORES_ODDS = -1.25, 3.5
-_SIZE_PER_LOG_MISFIT, _ODDS_PER_LOG_SPREAD = 0.35, 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +78,7 @@ class Ensemble(Method):
         return ranks if len(ranks) > 1 and not self.k else sorted({*ranks, last})
 
     def _outcomes(self, functionals: Sequence[Functional], first: int, job: Job) -> list[Outcome]:
-        batch, size, _ = job.points.shape
+        batch, size, d = job.points.shape
         ranks = self._ranks(first, size, job.run.window)
         # Tsallis entropies are extrapolated as Renyi's, on the log scale, so that the two agree.
         on_log_scale = [
@@ -96,9 +89,13 @@ class Ensemble(Method):
         for start in range(0, batch, step):
             problems = slice(start, start + step)
             views = [self._linear(problems, ranks, on_log_scale, job)]
-            if self.normal_scores and size >= _ROWS_A_COLUMN * job.points.shape[2]:
+            if self.normal_scores and size >= _ROWS_A_COLUMN * d:
                 views.append(self._scored(problems, first, on_log_scale, job))
-            groups.append([_blend(pair, job) for pair in zip(*views, strict=True)])
+            # The Shannon curves of the searches are the same for every functional.
+            searched = [(view.curve.log_mass, view.ranks) for view, *_ in views[: 1 if d == 1 else 2]]
+            doubt, dimension = unsupported(searched, size, d, job.run)
+            blends = (blend(pair, doubt, job.keep_terms) for pair in zip(*views, strict=True))
+            groups.append([{**each, "dimension": dimension} for each in blends])
         outcomes = []
         for functional, parts in zip(functionals, zip(*groups, strict=True), strict=True):
             joined = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
@@ -116,13 +113,13 @@ class Ensemble(Method):
 
     def _linear(
         self, problems: slice, ranks: list[int], wanted: Sequence[Functional], job: Job
-    ) -> list[_View]:
+    ) -> list[View]:
         x, run = job.points[problems].detach(), job.run
         frame = job.box.part(problems) if job.box else Whitened(x, run.seed, run.search.memory)
         found = curves(x, frame, None, ranks, wanted, run.search, run.window)
-        return [_view(curve, ranks, each, x, None) for curve, each in zip(found, wanted, strict=True)]
+        return [view_of(curve, ranks, each, x, None) for curve, each in zip(found, wanted, strict=True)]
 
-    def _scored(self, problems: slice, first: int, wanted: Sequence[Functional], job: Job) -> list[_View]:
+    def _scored(self, problems: slice, first: int, wanted: Sequence[Functional], job: Job) -> list[View]:
         run, (_, total, d) = job.run, job.points.shape
         x = job.points[problems].detach()
         # In low dimension a large sample extrapolates well as it is, and a part of it will do here.
@@ -152,67 +149,16 @@ class Ensemble(Method):
             if frame:
                 near = [at for at, k in enumerate(ranks) if k <= max(PIVOT, ranks[0])][-3:]
                 misfit = (frame.entropy - curve.log_mass[:, near].mean(1)).abs()
-            view = _view(curve, ranks, each, x, misfit)
+            view = view_of(curve, ranks, each, x, misfit)
             extra = curve.sampling * (1 - size / total)
             limit = view.limit._replace(noise=view.limit.noise + extra)
             views.append(view._replace(curve=replace(curve, sampling=curve.sampling - extra), limit=limit))
         return views
 
 
-class _View(NamedTuple):
-    """What one frame makes of a functional."""
-
-    curve: Curve
-    ranks: list[int]
-    limit: Limit
-
-
 def _first_rank(functional: Functional) -> int:
     """The least k at which terms have a finite variance."""
     return max(functional.least_k + functional.needs_x, math.floor(-2 * functional.power) + 1)
-
-
-def _view(curve: Curve, ranks: list[int], functional: Functional, x: Tensor, misfit: Tensor | None) -> _View:
-    """``misfit`` is the copula's divergence from the Gaussian one, and None in the linear frame."""
-    _, size, d = x.shape
-    # Where log f varies much the density has slopes and tails; where it does not, it must end in edges.
-    odds = _ODDS_PER_LOG_SPREAD * (curve.spread / d + 0.02).log()
-    if misfit is None:
-        log_size, odds = torch.full_like(odds, _LINEAR_SIZE), odds + _LINEAR_ODDS
-    else:
-        log_size, odds = _SCORES_SIZE + _SIZE_PER_LOG_MISFIT * (misfit + 0.005).log(), odds + _SCORES_ODDS
-    limit = extrapolate(curve, ranks, functional.power, size, d, log_size, odds)
-    return _View(curve, ranks, limit._replace(bias=limit.bias + resolution_bias(curve, size, d, misfit)))
-
-
-def _blend(views: Sequence[_View], job: Job) -> dict[str, Tensor]:
-    """Weight the frames by their expected squared errors. What they disagree on counts as bias."""
-    values, noises, biases = (
-        torch.stack(part, 1) for part in zip(*(view.limit for view in views), strict=True)
-    )
-    errors = noises + biases
-    weights = (-errors.log()).softmax(1)
-    value = (weights * values).sum(1)
-    disagreement = torch.minimum((values - value.unsqueeze(1)).square(), _MOST_DISAGREEMENT**2 * errors)
-    sampling = torch.stack([view.curve.sampling for view in views], 1)
-    curve = views[0].curve
-    _, size, d = job.points.shape
-    searched = [(view.curve.log_mass, view.ranks) for view in views[: 1 if d == 1 else 2]]
-    doubt, dimension = unsupported(searched, size, d, job.run)
-    terms = {"terms": curve.terms} if job.keep_terms and curve.terms is not None else {}
-    return {
-        "value": value,
-        "stderr": ((weights * sampling).sum(1) + (weights * noises.sqrt()).sum(1).square()).sqrt(),
-        "bias_error": ((weights * (biases + disagreement)).sum(1) + (doubt * curve.unit).square()).sqrt(),
-        "curve": curve.values,
-        "curve_stderr": (
-            curve.sampling[:, None] + curve.noise_scale[:, None] * curve.noise.diagonal()
-        ).sqrt(),
-        "frame_values": values,
-        "frame_weights": weights,
-        "dimension": dimension,
-        **terms,
-    }
 
 
 def _as_tsallis(renyi: dict[str, Tensor], functional: TsallisEntropy) -> dict[str, Tensor]:

@@ -20,6 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._density.volumes import sum_of_logs
 from .curves import Curve
 
 _ORDERS = 5
@@ -50,42 +51,48 @@ def extrapolate(
     curve: Curve, ranks: Sequence[int], power: float, size: int, d: int, log_size: Tensor, smooth_odds: Tensor
 ) -> Limit:
     """Extrapolate, with ``(B,)`` prior log sizes of the bias and prior log odds of the smooth shape."""
-    values = curve.values
-    centred = (values - values[:, :1]) / curve.unit.unsqueeze(-1)
-    noise = (curve.noise_scale / curve.unit.square()).view(-1, 1, 1)
-    log_sizes = values.new_tensor(_LOG_SIZES)
-    sizes = log_sizes.exp().unsqueeze(-1)
+    values, squared = curve.values, curve.unit.square()
     covariance = tuple(map(tuple, curve.noise.tolist()))
-    parts = []
-    for shape in (_EDGES, _SMOOTH):
-        design = _design(shape, tuple(k + power for k in ranks), size, d, covariance)
-        mean, weights, contrasts, seen, leak, floor, unseen = (values.new_tensor(part) for part in design)
-        rest = centred.unsqueeze(1) - sizes * mean * curve.direction.view(-1, 1, 1)
-        z = rest @ contrasts
-        variance = (sizes * seen).square() + noise
-        gain = leak * sizes.square() * seen / variance
-        smooth = shape is _SMOOTH
-        prior = (
-            smooth * smooth_odds.unsqueeze(-1)
-            - (log_sizes - smooth * _SMOOTH_SIZE - log_size[:, None]) ** 2 / 2
-        )
-        parts.append(
-            [
-                prior - (z.square() / variance + variance.log()).sum(-1) / 2,
-                rest @ weights - (gain * z).sum(-1),
-                noise.squeeze(-1) * (floor + gain.square().sum(-1)),
-                (leak * sizes * noise / variance).square().sum(-1) + unseen * sizes.squeeze(-1).square(),
-            ]
-        )
-    evidence, means, noises, biases = (torch.cat(pair, 1) for pair in zip(*parts, strict=True))
-    share = evidence.softmax(1)
-    value = (share * means).sum(1)
-    bias = (share * (biases + (means - value.unsqueeze(1)).square())).sum(1)
-    squared = curve.unit.square()
-    return Limit(values[:, 0] + value * curve.unit, (share * noises).sum(1) * squared, bias * squared)
+    designs = _designs(tuple(k + power for k in ranks), size, d, covariance)
+    # The axes are shape, contrast, size and problem. The last is the long one, if any is.
+    mean, weights, contrasts, seen, leak, floor, unseen = (values.new_tensor(part) for part in designs)
+    seen, leak, floor, unseen = (part.view(2, -1, 1, 1) for part in (seen, leak, floor, unseen))
+    log_sizes = values.new_tensor(_LOG_SIZES).unsqueeze(1)
+    sizes, noise = log_sizes.exp(), curve.noise_scale / squared
+    centred, drift = (values - values[:, :1]).T / curve.unit, sizes * curve.direction
+
+    def of_rest(filters: Tensor) -> Tensor:
+        """Linear functions ``(2, n, R)`` of what each prior's mean bias leaves of the curve."""
+        return (filters @ centred).unsqueeze(2) - (filters @ mean.unsqueeze(2)).unsqueeze(2) * drift
+
+    z = of_rest(contrasts.mT)
+    variance = (sizes * seen).square() + noise
+    gain = leak * sizes.square() * seen / variance
+    centres = torch.stack([log_size, log_size + _SMOOTH_SIZE]).unsqueeze(1)
+    prior = (
+        torch.stack([torch.zeros_like(smooth_odds), smooth_odds]).unsqueeze(1)
+        - (log_sizes - centres) ** 2 / 2
+    )
+    evidence = prior - (z.square().div_(variance).sum(1) + sum_of_logs(variance, 1)) / 2
+    means = of_rest(weights.unsqueeze(1))[:, 0] - z.mul_(gain).sum(1)
+    noises = noise * (floor[:, 0] + gain.square_().sum(1))
+    biases = (leak * sizes / variance).mul_(noise).square_().sum(1) + unseen[:, 0] * sizes.square()
+
+    share = evidence.flatten(0, 1).softmax(0).view_as(evidence)
+    value = (share * means).sum((0, 1))
+    bias = (share * (biases + (means - value).square())).sum((0, 1))
+    return Limit(values[:, 0] + value * curve.unit, (share * noises).sum((0, 1)) * squared, bias * squared)
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=128)
+def _designs(
+    ranks: tuple[float, ...], size: int, d: int, covariance: tuple[tuple[float, ...], ...]
+) -> tuple[np.ndarray, ...]:
+    """The parts of :func:`_design`, each stacked for edges and for the smooth shape."""
+    both = (_design(shape, ranks, size, d, covariance) for shape in (_EDGES, _SMOOTH))
+    return tuple(map(np.stack, zip(*both, strict=True)))
+
+
 def _design(
     shape: _Shape, ranks: tuple[float, ...], size: int, d: int, covariance: tuple[tuple[float, ...], ...]
 ) -> tuple[np.ndarray, ...]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._density.boundary import BoundaryGraph, LipschitzRule
+from .._density.boundary import BoundaryGraph, LipschitzRule, donated
 from .._density.frames import Frame
 from .._options import Run
 from .._samples.seeds import permutation
@@ -77,8 +77,7 @@ def split_balls(requests: Sequence[Request], frame: Frame, run: Run) -> Iterator
                 for at in alike:
                     log_volume = volumes[requests[at].m, requests[at].k][:, :n]
                     if boundary is not None:
-                        flat = log_volume.flatten()
-                        log_volume = flat.index_copy(0, takers, flat.take(donors)).view(-1, n)
+                        log_volume = donated(log_volume, takers, donors)
                     yield at, Balls(log_volume, rows[:n], boundary, diagnostics)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._density.boundary import BoundaryGraph, LipschitzRule
+from .._density.boundary import BoundaryGraph, LipschitzRule, donated
 from .._density.volumes import log_unit_ball
 from .._errors import InputError, ReliabilityWarning, check_integer, check_number
 from .._samples.ranks import kth_least
@@ -82,8 +82,7 @@ class UniformKernel(Method):
         if rule := boundary_rule(request, d):
             graph = BoundaryGraph(queries, job.frame.norm, [request.graph_k], job.run.search)
             flagged, step = flag_boundary(graph, *rule)
-            takers, donors = graph.donors(flagged)
-            log_f = log_f.flatten().index_copy(0, takers, log_f.take(donors)).view_as(log_f)
+            log_f = donated(log_f, *graph.donors(flagged))
             diagnostics.update(step)
 
         settled, outcomes = replace(self, k=k, m=m, n=n, boundary=boundary), []

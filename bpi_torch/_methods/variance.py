@@ -28,7 +28,7 @@ def row_variance(terms: Tensor, window: int = 0) -> Tensor:
     if n < 2:
         return terms.new_zeros(terms.shape[:-1])
     centred = terms - terms.mean(-1, keepdim=True)
-    plain = centred.square().sum(-1) / (n - 1)
+    plain = torch.linalg.vector_norm(centred, dim=-1).square() / (n - 1)
     length = min(_BLOCK_WINDOWS * window, n // 4)
     if length < 2:
         return plain

@@ -100,18 +100,23 @@ def check_full_rank(variable: Variable) -> None:
 
 def _maybe_collinear(values: np.ndarray) -> list[int]:
     """The problems whose correlation matrix does not prove that their columns are independent."""
-    lines = np.array(values.transpose(0, 2, 1), dtype=np.float64, order="C")
-    lines /= np.maximum(np.abs(lines).max(2, keepdims=True), np.finfo(np.float64).tiny)
-    lines -= lines.mean(2, keepdims=True)
-    gram = lines @ lines.transpose(0, 2, 1)
+    gram = np.concatenate([_gram(values[some]) for some in row_chunks(len(values), 4 * values[0].size)])
     factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(gram))
     residual = np.diagonal(factor.numpy(), axis1=1, axis2=2)
     spread = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
-    rounding = 100 * np.finfo(values.dtype).eps * math.sqrt(lines.shape[2])
+    rounding = 100 * np.finfo(values.dtype).eps * math.sqrt(values.shape[1])
     # Multiplied out, the limit is the relative rounding error of the coarsest column times this one's spread.
     least = spread.min(1, keepdims=True)
     clear = residual * least > (_GRAM_PRECISION * least + rounding) * spread
     return np.flatnonzero((failed.numpy() != 0) | ~clear.all(1)).tolist()
+
+
+def _gram(values: np.ndarray) -> np.ndarray:
+    """The products (B, d, d) of the centred columns, each in units of its largest value."""
+    lines = np.array(values.transpose(0, 2, 1), dtype=np.float64, order="C")
+    lines /= np.maximum(np.abs(lines).max(2, keepdims=True), np.finfo(np.float64).tiny)
+    lines -= lines.mean(2, keepdims=True)
+    return np.asarray(lines @ lines.transpose(0, 2, 1))
 
 
 def _collinear(values: np.ndarray) -> np.ndarray:

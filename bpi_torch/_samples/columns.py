@@ -33,15 +33,25 @@ _SURPRISE = 12
 def screen(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which columns (B, d) have any ties among some of their rows, and which have enough to matter."""
     chosen = values[:, some_rows(values.shape[1], SCREENED_ROWS)]
-    lines = np.array(chosen.transpose(0, 2, 1), order="C")
+    parts = [_screen(chosen[some]) for some in row_chunks(len(chosen), 4 * chosen[0].size)]
+    some_ties, harmful = map(np.concatenate, zip(*parts, strict=True))
+    return some_ties, harmful
+
+
+def _screen(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    lines = np.array(values.transpose(0, 2, 1), order="C")
     lines.sort()
     rows = lines.shape[2]
-    close = _close(lines).sum(2)
-    if not close.any():
-        return close > 0, close > 0
-    ties = (lines[..., 1:] == lines[..., :-1]).sum(2)
-    atom = (lines[..., _LEAST_ATOM:] == lines[..., :-_LEAST_ATOM]).any(2)
-    return ties > 0, atom | (ties > 2 + _HARMLESS_COLLISIONS * rows * rows / 2) | (close > 2 + rows / 10)
+    close = _close(lines)
+    suspect = close.any(2)
+    some, harmful = np.zeros_like(suspect), np.zeros_like(suspect)
+    if suspect.any():
+        lines, near = lines[suspect], close[suspect].sum(1)
+        ties = (lines[:, 1:] == lines[:, :-1]).sum(1)
+        atom = (lines[:, _LEAST_ATOM:] == lines[:, :-_LEAST_ATOM]).any(1)
+        some[suspect] = ties > 0
+        harmful[suspect] = atom | (ties > 2 + _HARMLESS_COLLISIONS * rows * rows / 2) | (near > 2 + rows / 10)
+    return some, harmful
 
 
 def _close(ordered: np.ndarray) -> np.ndarray:

@@ -12,10 +12,10 @@ import numpy as np
 from .._errors import InputError
 from .cleaning import Cleaning
 from .repeats import count_repeats, first_rows, may_repeat
-from .sample import Sample, _Intake
+from .sample import Intake, Sample
 from .seeds import numpy_generator
 from .spread import Spread
-from .ties import Untied, _first_of_each
+from .ties import Untied, kept_rows
 
 
 def prepare_distinct(data: Any, cleaning: Cleaning) -> tuple[Sample, int]:
@@ -23,7 +23,7 @@ def prepare_distinct(data: Any, cleaning: Cleaning) -> tuple[Sample, int]:
 
     The problems of a batch are cut to the length of the shortest.
     """
-    intake = _Intake({"x": data}, cleaning, ())
+    intake = Intake({"x": data}, cleaning, ())
     [variable] = intake.variables
     values, kept = variable.values, None
     rows = values.shape[1]
@@ -38,6 +38,6 @@ def prepare_distinct(data: Any, cleaning: Cleaning) -> tuple[Sample, int]:
         shuffled = variable.take(order, cleaning.memory).values
         for problem in np.flatnonzero(repeats):
             keep[problem, order] = first_rows([shuffled], int(problem), cleaning.memory)
-        kept = np.flatnonzero(keep[0]) if (keep == keep[0]).all() else _first_of_each(keep)
+        kept = kept_rows(keep)
         variable = variable.take(kept, cleaning.memory)
     return intake.samples(Untied([variable], [Spread()], kept))["x"], int(repeats.max())

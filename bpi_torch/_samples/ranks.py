@@ -12,19 +12,20 @@ from .._memory import row_chunks
 from .seeds import GOLDEN, derive_seed, scramble
 
 
-def ranks(points: Tensor, seed: int) -> Tensor:
+def ranks(points: Tensor, seed: int, table: Tensor | None = None) -> Tensor:
     """The rank, from 0 to T - 1, of each value of ``points`` (B, T, d) in its column, as int64.
 
-    Ties are broken at random, independently in each column, and alike on every device.
+    With a ``table`` (T,), its entry for that rank. Columns of the result are contiguous. Ties are broken at
+    random, independently in each column, and alike on every device.
     """
     batch, rows, width = points.shape
     lines = points.detach().transpose(1, 2).reshape(batch * width, rows)
-    result = torch.empty(lines.shape, dtype=torch.int64, device=lines.device)
-    positions = torch.arange(rows, device=lines.device)
+    entries = torch.arange(rows, device=lines.device) if table is None else table
+    result = entries.new_empty(lines.shape)
 
     def rank(part: slice) -> None:
         order = _order(lines[part], seed, part.start)
-        result[part].scatter_(1, order, positions.expand_as(order))
+        result[part].scatter_(1, order, entries.expand_as(order))
 
     parts = list(row_chunks(batch * width, rows))
     workers = min(len(parts), torch.get_num_threads())
@@ -35,11 +36,13 @@ def ranks(points: Tensor, seed: int) -> Tensor:
     else:
         for part in parts:
             rank(part)
-    return result.view(batch, width, rows).transpose(1, 2).contiguous()
+    return result.view(batch, width, rows).transpose(1, 2)
 
 
 def kth_least(values: Tensor, k: int, axis: int) -> Tensor:
     """The k-th least along ``axis``, which is kept. On CUDA, deterministic mode refuses torch's own."""
+    if values.device.type == "cpu" and not values.requires_grad:  # NumPy selects several times quicker
+        return torch.from_numpy(np.partition(values.numpy(), k - 1, axis).take([k - 1], axis))
     return values.topk(k, axis, largest=False, sorted=False).values.amax(axis, keepdim=True)
 
 

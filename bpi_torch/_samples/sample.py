@@ -57,7 +57,7 @@ def prepare(data: Any, cleaning: Cleaning, *, name: str = "x", full_rank: bool =
 
     With ``full_rank``, constant and collinear columns are errors. Continuous data are not copied.
     """
-    intake = _Intake({name: data}, cleaning, ())
+    intake = Intake({name: data}, cleaning, ())
     if full_rank:
         check_full_rank(intake.variables[0])
     return intake.samples(untie(intake.variables[0], cleaning))[name]
@@ -71,11 +71,11 @@ def prepare_joint(
     Batch shapes broadcast, and rows are dropped from all variables at once. Those named in ``discrete`` hold
     labels. Notes and warnings that concern all variables stand only in the first sample.
     """
-    intake = _Intake(variables, cleaning, discrete)
+    intake = Intake(variables, cleaning, discrete)
     return intake.samples(untie_joint(intake.variables, cleaning))
 
 
-class _Intake:
+class Intake:
     """The arguments as variables of one shape without missing values, and the way back to tensors."""
 
     def __init__(self, arguments: Mapping[str, Any], cleaning: Cleaning, discrete: Collection[str]) -> None:

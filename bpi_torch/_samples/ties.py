@@ -83,8 +83,7 @@ def untie_joint(variables: Sequence[Variable], cleaning: Cleaning, *, may_drop: 
             keep[found.problems[line]] = _originals(found, line, cleaning)
         alike = bool((keep == keep[0]).all())
         if alike or not _handful(found)[found.copied].all():
-            # Problems of a batch need the same length, so each keeps as many rows as the poorest.
-            kept = np.flatnonzero(keep[0]) if alike else _first_of_each(keep)
+            kept = kept_rows(keep)
             taken = [variable.take(kept, cleaning.memory) for variable in variables]
             rest = untie_joint(taken, cleaning, may_drop=False)
             return _after_dropping(rest, found, kept, asked=cleaning.ties == "drop" and alike)
@@ -151,7 +150,13 @@ def _at_atoms(found: Survey, line: int, column: int) -> np.ndarray:
     return np.isin(variable.values[found.problems[line], :, index], found.atoms(line, column))
 
 
-def _first_of_each(keep: np.ndarray) -> np.ndarray:
+def kept_rows(keep: np.ndarray) -> np.ndarray:
+    """The numbers of the rows that ``keep`` (B, T) marks: (T',) if the problems agree, or else (B, T').
+
+    Problems of a batch need the same length, so each keeps as many rows as the poorest.
+    """
+    if (keep == keep[0]).all():
+        return np.flatnonzero(keep[0])
     return np.argsort(~keep, axis=1, kind="stable")[:, : keep.sum(1).min()]
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._density.sphere import log_cap_volume
-from .._density.volumes import log_ball_volume
+from .._density.volumes import log_ball_volume, log_typical_mass
 from .._methods.functionals import Functional, ShannonEntropy
 from ._checks import Reduction
 from ._neighbours import Cloud, radii
@@ -32,17 +32,7 @@ def log_densities(
         count = torch.full((), m, device=radius.device)
     else:
         return entropy.log_f(log_volume, k, m)
-    return entropy.log_f(log_volume, k, k) - _dilution(k, count, entropy.power, radius.dtype)
-
-
-def _dilution(k: int, m: Tensor, power: float, dtype: torch.dtype) -> Tensor:
-    """``log_typical_mass(k, k, power) - log_typical_mass(k, m, power)`` for an ``m`` on the device."""
-    ends = torch.stack([torch.full_like(m, k), m]) + 1
-    if abs(power) < 1e-4:
-        rising = torch.digamma(ends.to(dtype) + power / 2)
-    else:
-        rising = (torch.lgamma(ends.double() + power) - torch.lgamma(ends.double())) / power
-    return (rising[1] - rising[0]).to(dtype)
+    return log_typical_mass(k, count.to(radius.dtype), entropy.power) - log_volume
 
 
 def combine(terms: Tensor, reduction: Reduction, entropy: Functional = SHANNON) -> Tensor:

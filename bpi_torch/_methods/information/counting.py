@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -41,18 +42,27 @@ def counted_terms(
         # A row whose class has no k-th neighbour takes the whole class as its cube.
         short, radii = radii >= gap, radii.clamp(max=gap / 2)
         whole = _counts(joint._replace(numbers=joint.numbers[..., :0]), radii, gap, search, window)
-        terms = torch.where(short, (whole + 1).digamma(), terms)
+        terms = torch.where(short, _digamma(whole, 1, terms.dtype), terms)
     for space in spaces:
         if space.scores and not window:
             _add_score_counts(terms, space, radii)
         else:
             counts = _counts(space.part, radii, gap, search, window)
-            terms.add_((counts + (1 - space.slack)).digamma_(), alpha=space.weight)
+            terms.add_(_digamma(counts, 1 - space.slack, terms.dtype), alpha=space.weight)
     if joint.discrete:
         for rank in range(1, len(ranks)):
             terms[:, rank] = torch.where(short[:, rank], terms[:, rank - 1], terms[:, rank])
             radii[:, rank] = torch.where(short[:, rank], radii[:, rank - 1], radii[:, rank])
     return terms, radii
+
+
+def _digamma(counts: Tensor, shift: float, dtype: torch.dtype) -> Tensor:
+    """``digamma(counts + shift)``, from a table where the counts repeat."""
+    most = int(counts.amax())
+    if most >= counts.numel():
+        return (counts.to(dtype) + shift).digamma_()
+    table = (torch.arange(most + 1, device=counts.device).to(dtype) + shift).digamma_()
+    return table.index_select(0, counts.flatten()).view(counts.shape)
 
 
 def _label_gap(parts: Sequence[Part]) -> float:
@@ -78,13 +88,13 @@ def _counts(part: Part, radii: Tensor, gap: float, search: Search, window: int) 
     else:
         places = torch.arange(rows if window else 1, device=radii.device)
         near = places.clamp(max=window) + places.flip(0).clamp(max=window)
-        return (rows - 1 - near).to(radii.dtype)
+        return rows - 1 - near
     points = _embedded(part, gap)
     for lag in range(1, window + 1):
         apart = (points[:, lag:] - points[:, :-lag]).abs_().amax(2)[:, None]
         counts[..., lag:] -= (apart < radii[..., lag:]).long()
         counts[..., :-lag] -= (apart < radii[..., :-lag]).long()
-    return counts.to(radii.dtype)
+    return counts
 
 
 def _add_score_counts(terms: Tensor, space: Space, radii: Tensor) -> None:
@@ -93,9 +103,11 @@ def _add_score_counts(terms: Tensor, space: Space, radii: Tensor) -> None:
     scores = space.part.numbers.mT
     lowest = torch.special.ndtri(torch.tensor(0.5 / rows, dtype=torch.float64, device="cpu")).item()
     unit = lowest / math.sqrt(2) / scores.amin(2, keepdim=True)
-    for part in row_chunks(rows, batch * ranks, radii.device):
-        centre, reach = scores[..., part] * unit, radii[..., part] * unit
-        mass = (centre + reach).erf_().sub_((centre - reach).erf_())
+    for some, part in product(
+        row_chunks(batch, ranks * rows, radii.device), row_chunks(rows, ranks, radii.device)
+    ):
+        centre, reach = scores[some, :, part] * unit[some], radii[some, :, part] * unit[some]
+        mass = (centre + reach).erf_().sub_(torch.sub(centre, reach, out=reach).erf_())
         # log(n - 1/2) is digamma(n) to within 1/(24 n^2), and many times faster.
         logs = mass.mul_(rows / 2).sub_(0.5 + space.slack).clamp_(min=0.5).log_()
-        terms[..., part].add_(logs, alpha=space.weight)
+        terms[some, :, part].add_(logs, alpha=space.weight)

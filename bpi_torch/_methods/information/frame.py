@@ -25,7 +25,7 @@ def normal_scores(parts: Sequence[Part], seed: int) -> list[Part]:
     numbers = joined(parts).numbers
     if not numbers.shape[2]:
         return list(parts)
-    scores = score_table(numbers.shape[1], numbers.device).take(ranks(numbers, seed))
+    scores = ranks(numbers, seed, score_table(numbers.shape[1], numbers.device))
     blocks = scores.split([part.width for part in parts], 2)
     return [part._replace(numbers=block) for part, block in zip(parts, blocks, strict=True)]
 
@@ -93,8 +93,8 @@ def whitened(margins: Sequence[Tensor], given: Tensor) -> Frame:
     if conditions:
         given = given @ symmetric_whitener(covariance_of(given), floor)[0]
         margins = [margin - given @ (given.mT @ margin / rows) for margin in margins]
-    stack = torch.cat(list(margins), 2)
-    covariance = covariance_of(stack)
+    stack = torch.cat([margin.mT for margin in margins], 1)  # products run quickest along the rows
+    covariance = covariance_of(stack.mT)
     within, inside = torch.zeros_like(covariance), torch.zeros_like(covariance[0], dtype=torch.bool)
     start = 0
     for width in filter(None, widths):
@@ -107,13 +107,14 @@ def whitened(margins: Sequence[Tensor], given: Tensor) -> Frame:
     correlation = torch.where(inside, identity, within @ covariance @ within)
     across, stretch = symmetric_whitener(correlation, floor)
     exact, information = symmetric_whitener(correlation, rows**-2.0)
-    stack = stack @ within
-    quadratic = (stack @ (identity - exact @ exact) * stack) @ stack.new_full((start,), 0.5)
-    normal = quadratic + (information - quadratic.mean(1))[:, None]
+    stack = within.mT @ stack
+    quadratic = ((identity - exact @ exact).mT / 2 @ stack).mul_(stack).sum(1)
+    normal = quadratic.add_((information - quadratic.mean(1))[:, None])
     freedom = rows - 1 - conditions
     overfit = sum(_log_determinant_bias(freedom, m) for m in widths) - _log_determinant_bias(freedom, start)
     spread = (correlation - identity).square().sum((1, 2)) / 2
-    return Frame(list(stack.split(widths, 2)), given, stack @ across, stretch, normal, spread, overfit / 2)
+    joint = (across.mT @ stack).mT
+    return Frame(list(stack.mT.split(widths, 2)), given, joint, stretch, normal, spread, overfit / 2)
 
 
 def can_whiten(rows: int, d: int) -> bool:

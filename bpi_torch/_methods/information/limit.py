@@ -15,6 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._density.volumes import sum_of_logs
+
 _SCALES = {0.4: 0.05, 0.56: 0.2, 0.8: 0.5, 1.13: 0.2, 1.6: 0.05}  # in standard deviations: prior weight
 _POWERS = {1: 0.06, 2: 0.52, 4: 0.42}  # edges blur in proportion to r, smooth densities later
 _AMOUNTS = {0.003: 0.33, 0.01: 0.23, 0.03: 0.16, 0.1: 0.11, 0.3: 0.08, 1.0: 0.05, 3.0: 0.04}  # nats, RMS
@@ -40,7 +42,8 @@ class Limit(NamedTuple):
 def typical_radii(radii: Tensor) -> Tensor:
     """``(B, K)`` geometric means of the half-widths ``(B, K, T)``."""
     rows = radii.shape[2]
-    return radii[..., :: -(-rows // _RADII_SAMPLED)].double().clamp(min=1 / rows).log().mean(2).exp()
+    some = radii[..., :: -(-rows // _RADII_SAMPLED)].to(torch.float64, copy=True).clamp_(min=1 / rows)
+    return (sum_of_logs(some, 2) / some.shape[2]).exp()
 
 
 def unseen_share(radii: Tensor) -> Tensor:

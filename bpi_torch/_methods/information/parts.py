@@ -49,7 +49,11 @@ def joined(parts: Sequence[Part]) -> Part:
 
 def _beside(blocks: list[Tensor]) -> Tensor:
     filled = [block for block in blocks if block.shape[2]] or blocks[:1]
-    return filled[0] if len(filled) == 1 else torch.cat(filled, 2)
+    if len(filled) == 1:
+        return filled[0]
+    if all(block.stride(1) == 1 for block in filled):  # whole columns copy far quicker than they interleave
+        return torch.cat([block.mT for block in filled], 1).mT
+    return torch.cat(filled, 2)
 
 
 def cells(labels: Tensor) -> tuple[Tensor, Tensor]:
