@@ -1,10 +1,11 @@
-"""Whole calls: the default entropy against the peers, a sweep against a SciPy loop, and a new process."""
+"""Whole calls: entropy and batches against the peers, a sweep against a SciPy loop, and a new process."""
 
 from __future__ import annotations
 
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -69,6 +70,29 @@ def entropy_rows(size: int, device: str) -> Iterator[Sequence[object]]:
         yield f"Default entropy, {size:,} x 3", ours, peer, time, time / ours, target
 
 
+def batch_rows(problems: int, device: str) -> Iterator[Sequence[object]]:
+    """Many small problems in one call. ``LeaveOneOut(k=4)`` is the peers' own estimator."""
+    import ennemi
+    import infomeasure
+
+    peers = {
+        "infomeasure": lambda x: [infomeasure.entropy(one, approach="kl", k=4) for one in x],
+        "ennemi": lambda x: [ennemi.estimate_entropy(one, k=4, multidim=True) for one in x],
+    }
+    methods = {"Default entropy": None, "LeaveOneOut(k=4)": bpi.LeaveOneOut(k=4)}
+    for d in (1, 3):
+        x = np.random.default_rng(0).standard_normal((problems, 500, d))
+        ours = {name: partial(bpi.entropy, x, method=one, device=device) for name, one in methods.items()}
+        for call in ours.values():
+            call()
+        times = medians({**ours, **{name: partial(loop, x) for name, loop in peers.items()}})
+        peer = min(peers, key=times.__getitem__)
+        for name in ours:
+            ratio = times[peer] / times[name]
+            work, target = f"{name}, {problems:,} x 500 x {d}", f"10 times: {verdict(ratio, least=10)}"
+            yield work, times[name], f"{peer} loop", times[peer], ratio, target
+
+
 def start_row(device: str) -> Sequence[object]:
     estimate = f"import torch, bpi_torch; bpi_torch.entropy(torch.randn(10_000, 3), device={device!r})"
     calls = {
@@ -89,6 +113,7 @@ def main() -> None:
     def rows() -> Iterator[Sequence[object]]:
         yield start_row(args.device)
         yield from entropy_rows(1_000_000 // shrink, args.device)
+        yield from batch_rows(1000 // shrink, args.device)
         yield sweep_row(100_000 // shrink, args.device)
 
     print(machine(args.device))

@@ -1,4 +1,4 @@
-"""Time of the default mutual information against the KSG of ennemi, scikit-learn and infomeasure."""
+"""Time of mutual information, default and KSG, against the KSG of ennemi, scikit-learn and infomeasure."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from . import _harness as harness
 Peer = Callable[[np.ndarray, np.ndarray], object]
 
 _TARGET = 10
+_METHODS = {"Default": None, "KSG(k=4)": bpi.KSG(k=4)}
 _PEERS: dict[str, Peer] = {
     "ennemi": lambda x, y: ennemi.estimate_mi(y, x, k=4),
     "scikit-learn": lambda x, y: mutual_info_regression(x[:, None], y, n_neighbors=4, random_state=0),
@@ -29,17 +30,27 @@ def _loop(peer: Peer, x: np.ndarray, y: np.ndarray) -> None:
         peer(*pair)
 
 
-def _line(problems: int, rows: int, repeats: int, device: str) -> tuple[object, ...]:
+def _lines(problems: int, rows: int, repeats: int, device: str) -> Iterator[tuple[object, ...]]:
     x, noise = np.random.default_rng(0).standard_normal((2, problems, rows))
     y = x + noise
-    ours = partial(bpi.mutual_information, x[..., None], y[..., None], device=device)
-    ours()  # compilation and imports are not timed, for anyone
+    estimate = partial(bpi.mutual_information, x[..., None], y[..., None], device=device)
+    ours = {name: partial(estimate, method=method) for name, method in _METHODS.items()}
+    for call in ours.values():
+        call()  # compilation and imports are not timed, for anyone
     for peer in _PEERS.values():
         peer(x[0, :200], y[0, :200])
-    time = harness.medians({"ours": ours}, 5)["ours"]
+    times = harness.medians(ours, 5)
     theirs = harness.medians({name: partial(_loop, peer, x, y) for name, peer in _PEERS.items()}, repeats)
-    ratio = min(theirs.values()) / time
-    return f"{problems:,} x {rows:,}", time, *theirs.values(), ratio, harness.verdict(ratio, least=_TARGET)
+    for name, time in times.items():
+        ratio = min(theirs.values()) / time
+        yield (
+            f"{problems:,} x {rows:,}",
+            name,
+            time,
+            *theirs.values(),
+            ratio,
+            harness.verdict(ratio, least=_TARGET),
+        )
 
 
 def main() -> None:
@@ -48,12 +59,9 @@ def main() -> None:
     arguments = flags.parse_args()
     sizes = [(1, 5000), (10, 500)] if arguments.quick else [(1, 10**6), (1000, 500)]
     print(harness.machine(arguments.device))
-    lines: Iterator[tuple[object, ...]] = (
-        _line(*size, arguments.repeats, arguments.device) for size in sizes
-    )
-    harness.table(
-        ("Problems x pairs", "bpi-torch, s", *_PEERS, "Fastest over ours", f"{_TARGET} times"), lines
-    )
+    lines = (line for size in sizes for line in _lines(*size, arguments.repeats, arguments.device))
+    header = ("Problems x pairs", "Method", "bpi-torch, s", *_PEERS, "Fastest over ours", f"{_TARGET} times")
+    harness.table(header, lines)
 
 
 if __name__ == "__main__":
