@@ -13,6 +13,11 @@ _DELAY_SECONDS = 2.0
 Advance = Callable[[int], None]
 
 
+def watched() -> bool:
+    """Whether a person is likely to see stderr: it is a terminal or a notebook."""
+    return bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
+
+
 @contextmanager
 def progress_bar(total: int, label: str, unit: str, show: bool | None) -> Iterator[Advance]:
     """Yield a function that adds finished work to a bar.
@@ -20,7 +25,7 @@ def progress_bar(total: int, label: str, unit: str, show: bool | None) -> Iterat
     ``show=True`` draws at once and ``False`` never; ``None`` draws after two seconds, in a terminal or a
     notebook. tqdm is imported when the bar is first drawn, which keeps short calls quick.
     """
-    if show is None and not ((sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules):
+    if show is None and not watched():
         show = False
     due = time.monotonic() + (0 if show else _DELAY_SECONDS)
     done = 0

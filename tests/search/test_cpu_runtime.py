@@ -112,3 +112,13 @@ def test_the_cache_is_used_and_survives_damage(monkeypatch, tmp_path):
 def test_kernels_run_where_no_folder_is_writable(monkeypatch):
     monkeypatch.setattr(CacheImpl, "_locator_classes", [])
     assert jit.kernel(double)(3) == 6
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_compilation_is_announced_once_and_only_in_a_terminal(monkeypatch, tmp_path, capsys, terminal):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(jit, "watched", lambda: terminal)
+    jit._announce.cache_clear()
+    compiled = jit.kernel(double)
+    assert (compiled(3), compiled(0.5)) == (6, 1)
+    assert capsys.readouterr().err.count("compiling") == terminal

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,10 +14,21 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
+from ..._progress import watched
+
 # Kernels allocate nothing, so they need no reference counts, and divide by nothing that can be zero.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _FILES = sorted(Path(__file__).parent.glob("*.py"))
 _SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, _FILES))).hexdigest()
+
+
+@functools.cache
+def _announce() -> None:
+    if watched():
+        print(
+            "bpi-torch is compiling its search kernels, which takes up to half a minute, once.",
+            file=sys.stderr,
+        )
 
 
 class _Cache(FunctionCache):
@@ -32,6 +45,7 @@ class _Cache(FunctionCache):
             # Two processes that save different signatures at once can claim the same file.
             if found is not None and tuple(found.signature.args) == tuple(sig):
                 return found
+        _announce()
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
