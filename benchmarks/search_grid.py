@@ -101,7 +101,8 @@ def time_peer(name: str, points: np.ndarray, k: int) -> tuple[float, bool]:
     """Seconds for a peer's self-search, and whether they were scaled up from a part of the queries."""
     start = time.perf_counter()
     ask = PEERS[name](points)
-    build, count = time.perf_counter() - start, 256
+    # Brute force multiplies blocks of up to 4096 queries, and is slower on fewer.
+    build, count = time.perf_counter() - start, 256 if name in TREES else 4096
     while count < len(points):
         spent = _harness.seconds(partial(ask, points[:count], k + 1))
         if spent > _PEER_SECONDS:
@@ -122,7 +123,7 @@ def rivals(points: torch.Tensor, k: int) -> list[str]:
     size, d = points.shape
     if points.device.type != "cpu":
         return ["sorted"] * (d == 1) + ["tiled"] * (d <= 16) + ["dense"] * (size <= 10**5)
-    tree = d <= 5 or 8 * size * d * TreeIndex(points[None], "euclidean", 0).scanned(k) <= _RIVAL_WORK
+    tree = d <= 5 or 3 * size * d * TreeIndex(points[None], "euclidean", 0).scanned(k) <= _RIVAL_WORK
     return ["sorted"] * (d == 1) + ["tree"] * tree + ["fused"] * (size**2 * (d + 10) / 2 <= _RIVAL_WORK)
 
 
@@ -206,6 +207,7 @@ def machine_limits() -> tuple[float, float]:
     """Float32 operations and bytes copied (read plus written) a second, on all threads."""
     workers, lanes, steps = range(torch.get_num_threads()), simd.VECTOR_BYTES // 4, 10**7
     vectors = np.full((len(workers), _SUMS + 1, lanes), 0.5, np.float32)
+    _spin(vectors[0], 1)  # compiles it
     spin = steady(lambda: threads.run(lambda i: _spin(vectors[i], steps), workers))
     source, copy = np.ones((2, len(workers), 2**28 // len(workers)), np.uint8)
     move = steady(lambda: threads.run(lambda i: np.copyto(copy[i], source[i]), workers))
@@ -240,13 +242,13 @@ def shares(shrink: int) -> Iterator[tuple[object, ...]]:
         else:
             build = partial(TreeIndex, points[None], "euclidean", 0)
             yield row(
-                f"tree, {label}: distances to scanned points",
+                f"tree, {label}: distances to the points and boxes read",
                 3 * d * size * build().scanned(16),
                 search,
                 True,
             )
             yield row(
-                f"tree build, {label}: one pass a level", 4 * d * size * math.log2(size / 8), build, False
+                f"tree build, {label}: one pass a level", 4 * d * size * math.log2(size / 32), build, False
             )
 
 

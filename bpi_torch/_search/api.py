@@ -83,10 +83,13 @@ def range_count(
     )
 
 
-def choose_backend(reference: Any, query: Any = None, *, k: int, norm: Norm = "euclidean") -> str:
+def choose_backend(
+    reference: Any, query: Any = None, *, k: int, norm: Norm = "euclidean", device: Devices = None
+) -> str:
     """The name of the back end that ``backend="auto"`` takes for this search. All give the same answer."""
     points, asked, shape = _checked(reference, query, norm)
-    return Search().name(points.detach().contiguous(), shape[-1], _checked_k(k, points, asked), norm)
+    home = (*parse_devices(device), points.device)[0]
+    return Search().name(points.detach().to(home).contiguous(), shape[-1], _checked_k(k, points, asked), norm)
 
 
 def _checked_k(k: int, points: Tensor, asked: Tensor | None) -> int:

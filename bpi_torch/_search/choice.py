@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import math
 
 from torch import Tensor
 
@@ -12,8 +11,6 @@ from .protocol import Index, Norm
 BACKENDS: tuple[str, ...] = ("sorted", "tree", "fused", "tiled", "faiss", "dense")
 
 _MOST_CPU_ROWS = 2**31 - 2**8  # the kernels name rows by int32
-_PROBE_SHARE = 8  # the first probe takes one row in this many
-_LEAST_PROBE_ROWS = 512
 
 
 def index_class(name: str) -> type[Index]:
@@ -51,48 +48,12 @@ def choose(reference: Tensor, queries: int, k: int, norm: Norm) -> str:
     if d == 1:
         return "sorted"
     if reference.device.type == "cpu":
-        return "tree" if _tree_wins(reference, queries, k, norm) else "fused"
+        from .costs import tree_wins
+
+        return "tree" if tree_wins(reference, queries, k, norm) else "fused"
     # Pruning pays once a query's neighbourhood, which doubles with each dimension, is a small part of all.
     if d <= 10 and size >= 2**d * max(2**12, 64 * k) and queries >= 2**10:
         return "tiled"
     # faiss takes one problem a call, while the dense back end takes the whole batch.
     large = size * queries >= (2**20 if batch == 1 else 2**24)
     return "faiss" if large and refusal("faiss", reference, k, norm) is None else "dense"
-
-
-def _tree_wins(reference: Tensor, queries: int, k: int, norm: Norm) -> bool:
-    """Compare the costs of the CPU back ends. Where the shape leaves a doubt, see how well a tree prunes.
-
-    Costs are for one problem, in nanoseconds of one AVX2 core, and ``benchmarks/search_grid.py`` checks them.
-    Only their ratios matter. Nothing is timed, so the same data always get the same back end.
-    """
-    batch, size, d = reference.shape
-    pairs = size * queries / (2 if queries == size else 1)  # a self-search scores each pair once
-    fused = 4 * d * (size + queries) + pairs * (d * (2.5 if norm == "max" else 1) + 10) / 11
-    fused += queries * (600 + k * (160 + d)) + 1e5 / batch
-
-    def build(rows: int) -> float:
-        return rows * math.log2(rows / 8 + 1) * (10 + 1.5 * d)
-
-    per_point = (2.4 * d + 10) * reference.element_size() / 32
-    ranking = k * (12 + k / 14) * reference.element_size()
-    # The tree wins if a query reads fewer points than this.
-    allowed = ((fused - build(size)) / queries - ranking) / per_point
-    if allowed >= min(size, (k + 16) * 2.5 ** min(d, 64)):  # even if the data fill all their dimensions
-        return True
-    if allowed <= 2 * k + 64:
-        return False
-
-    from .tree import TreeIndex
-
-    def share(step: int) -> float:
-        sample = reference.detach()[:1, ::step].contiguous()
-        return TreeIndex(sample, norm, 0).scanned(min(-(-k // step), sample.shape[1] - 1)) / sample.shape[1]
-
-    # A thinned sample prunes no better than the whole, and worse by at most the thinning.
-    step = min(_PROBE_SHARE, size // _LEAST_PROBE_ROWS)
-    if step > 1:
-        thinned = share(step)
-        if thinned * size <= allowed or thinned > 0.95 or thinned * size / step > allowed:
-            return thinned * size <= allowed
-    return share(1) * size <= allowed

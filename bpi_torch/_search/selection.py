@@ -16,7 +16,7 @@ from torch import Tensor
 from .budget import at_ranks
 from .choice import index_class
 from .distances import neighbour_distances
-from .protocol import Index, collect
+from .protocol import Index
 from .refine import candidates_for
 from .searcher import Search
 from .sorted import TorchLineIndex
@@ -102,15 +102,9 @@ def without_waiting(
 
 
 def _indices(index: Index, query: Tensor | None, ranks: Sequence[int]) -> Tensor:
-    blocks = list(index.blocks(None if query is None else query.contiguous(), ranks, True))
-    points = index.reference if query is None else query
-    # One block that holds every query in order needs no collecting.
-    if len(blocks) == 1 and index.name == "fused":
-        found = blocks[0].indices
-    else:
-        found = collect(iter(blocks), points, len(ranks), True, lambda _: None)[1]
+    found = index.knn(None if query is None else query.contiguous(), ranks, True, lambda _: None)[1]
     assert found is not None
-    return found.view(*points.shape[:2], -1)
+    return found
 
 
 def _as_problems(reference: Tensor, query: Tensor | None) -> tuple[Tensor, Tensor | None]:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,9 +16,8 @@ from .cpu.threads import aligned, run, spans
 from .cpu.tree_build import DEPTH, FAN, LEAF, middle
 from .protocol import Norm
 
-_LEAST_LEAVES = 2**8  # the limits of one task of the build
-_MOST_LEAVES = 2**13
-_PROBES = 32
+_LEAST_VALUES, _MOST_LEAVES = 2**15, 2**13  # the limits of one task of the build
+_PROBES = 16
 
 
 class TreeIndex(SpanIndex):
@@ -36,7 +38,7 @@ class TreeIndex(SpanIndex):
         self._order = np.empty((batch, leaves * LEAF), np.int32)
         self._boxes = aligned((batch, sum(nodes), d, 2, FAN), real)
         self._splits = np.empty((batch, leaves), np.int32), np.empty((batch, leaves), real)
-        tasks = spans(batch * leaves, _LEAST_LEAVES, _MOST_LEAVES)
+        tasks = spans(batch * leaves, _LEAST_VALUES // (LEAF * d), _MOST_LEAVES)
         run(lambda span: tree_build.fill(self._points, self._tiles, self._order, *span), tasks)
         self._split(tasks[0][1])
         self._boxes.fill(np.inf)
@@ -90,22 +92,25 @@ class TreeIndex(SpanIndex):
         work = d * min(size, (k + 32) * 2 ** min(d, 30))
         return max(64, 2**20 // work), min(2**16, max(256, 2**30 // work))
 
+    def _nearest(self, query: Tensor | None) -> Callable[..., int]:
+        tree = self._tiles, self._order, self._boxes, self._levels, self.norm == "max"
+        return partial(tree_search.nearest, *tree, *self._arrange(query))
+
+    def _search_scratch(self, k: int) -> tuple[object, ...]:
+        room = min(tree_search.longest_list(k), self._points.shape[1]) + LEAF
+        return *self._scratch(), sorting.lists(room, self._points.dtype), np.empty(sorting.LANES, np.int64)
+
     def _searcher(self, query: Tensor | None, ranks: np.ndarray) -> Search:
-        fixed = self._tiles, self._order, self._boxes, self._levels, self.norm == "max", *self._arrange(query)
-        room = min(tree_search.longest_list(int(ranks[-1])), self._points.shape[1]) + LEAF
-
-        def search(start: int, stop: int, *outputs: np.ndarray) -> int:
-            lists = sorting.lists(room, self._points.dtype), np.empty(sorting.LANES, np.int64)
-            return tree_search.nearest(*fixed, start, stop, ranks, *outputs, *self._scratch(), *lists)
-
-        return search
+        nearest, k = self._nearest(query), int(ranks[-1])
+        return lambda start, stop, *outputs: nearest(start, stop, ranks, *outputs, *self._search_scratch(k))
 
     def scanned(self, k: int) -> float:
         """How many points and box edges a self-search reads for one query, judged from a few."""
-        search, size = self._searcher(None, np.array([k])), self._points.shape[1]
-        places, found = np.empty(1, np.int64), results(self.reference, 1, 1, False)
+        nearest, size = self._nearest(None), self._points.shape[1]
+        outputs = np.empty(1, np.int64), *results(self.reference, 1, 1, False)
+        rest = np.array([k], np.int64), *outputs, *self._search_scratch(k)
         starts = [(2 * i + 1) * size // (2 * _PROBES) for i in range(_PROBES)]
-        return sum(search(start, start + 1, places, *found) for start in starts) / _PROBES
+        return sum(nearest(start, start + 1, *rest) for start in starts) / _PROBES
 
     def count(self, query: Tensor | None, radius: Tensor, strict: bool) -> Tensor:
         points, rows, _ = self._arrange(query)

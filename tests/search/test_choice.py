@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+import bpi_torch as bpi
 from bpi_torch._search import choice, faiss
 from bpi_torch._search.faiss import FaissStatus
 
@@ -83,3 +84,9 @@ def test_refusals_name_the_cause():
     assert "k=2049" in choice.refusal("faiss", normal(1, 9, 2), 2049, "euclidean")
     assert "norm='max'" in choice.refusal("faiss", normal(1, 9, 2), 1, "max")
     assert choice.refusal("dense", on_gpu(1, 9, 2), 1, "max") is None
+
+
+def test_the_public_choice_is_that_for_the_device_of_the_search():
+    points = normal(50000, 3)
+    assert bpi.choose_backend(points, k=4) == bpi.choose_backend(points, k=4, device="cpu") == "tree"
+    assert bpi.choose_backend(points, k=4, device="meta") == "tiled"

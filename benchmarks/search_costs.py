@@ -1,0 +1,95 @@
+"""Fit the costs by which ``backend="auto"`` chooses on the CPU, and see how well the present ones choose.
+
+Shapes are drawn at random, and everything runs on one thread.
+"""
+
+from __future__ import annotations
+
+import random
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+
+from bpi_torch._search import costs
+from bpi_torch._search.choice import choose
+from bpi_torch._search.fused import FusedIndex
+from bpi_torch._search.tree import TreeIndex
+
+from . import _harness
+from .search_grid import DTYPES, KINDS, Cell, sample, warm_up
+
+_MOST_WORK = 4e9
+
+Run = tuple[Sequence[float], float]
+"""The terms of a cost, and its nanoseconds."""
+
+
+def random_cell(rng: random.Random) -> Cell:
+    """A shape that both back ends search within about a second."""
+    while True:
+        size, d, k = (
+            round(low * (high / low) ** rng.random()) for low, high in ((400, 3e4), (2, 800), (1, 300))
+        )
+        if size * (size * (d + 16) + 10 * k * (d + 200)) <= _MOST_WORK:
+            return Cell(size, d, k, rng.choice(DTYPES), rng.choice(KINDS))
+
+
+def fit(name: str, runs: list[Run]) -> tuple[object, ...]:
+    """Weights of least relative error."""
+    terms = np.array([np.array(terms, float) / spent for terms, spent in runs])
+    weights = nnls(terms, np.ones(len(terms)))[0]
+    low, high = np.quantile(terms @ weights, [0.05, 0.95])
+    return name, ", ".join(f"{weight:.2g}" for weight in weights), f"{low:.2f} to {high:.2f}"
+
+
+def main() -> None:
+    options = _harness.parser(__doc__).parse_args()
+    torch.set_num_threads(1)
+    warm_up("cpu")
+    rng, end = random.Random(0), time.monotonic() + (2 if options.quick else 150)
+    runs: dict[str, list[Run]] = {"BUILD": [], "WALK": [], "FUSED": []}
+    regrets = []
+    while time.monotonic() < end:
+        cell = random_cell(rng)
+        points, k = torch.from_numpy(sample(cell))[None], cell.k
+        shape, asked = (points, "euclidean", 2**28), (None, range(1, k + 1), True, lambda _: None)
+        tree = TreeIndex(*shape)
+        calls: dict[str, Callable[[], object]] = {
+            "BUILD": partial(TreeIndex, *shape),
+            "WALK": partial(tree.knn, *asked),
+            "FUSED": partial(FusedIndex(*shape).knn, *asked),
+            "choice": partial(choose, points, cell.size, k, "euclidean"),
+        }
+        spent = {name: 1e9 * seconds for name, seconds in _harness.medians(calls).items()}
+        runs["BUILD"].append((costs.build(points), spent["BUILD"]))
+        runs["WALK"].append((costs.walk(points, k, tree.scanned(k)), spent["WALK"] / cell.size))
+        runs["FUSED"].append((costs.fused(points, cell.size, k, "euclidean"), spent["FUSED"]))
+        both = {"tree": spent["BUILD"] + spent["WALK"], "fused": spent["FUSED"]}
+        if min(both.values()) > 1e7:
+            chosen = choose(points, cell.size, k, "euclidean")
+            regrets.append(
+                (
+                    (both[chosen] + spent["choice"]) / min(both.values()),
+                    chosen,
+                    cell,
+                    spent["choice"] / both[chosen],
+                )
+            )
+    print(_harness.machine())
+    _harness.table(
+        ("Cost", "Weights", "Fitted over measured, 90% of runs"), (fit(*item) for item in runs.items())
+    )
+    print(f"\n{len(regrets)} of {len(runs['WALK'])} shapes took over 10 ms. The worst choices among them:")
+    worst = sorted(regrets, reverse=True)[:8]
+    _harness.table(
+        ("T", "d", "k", "dtype", "Data", "Back end", "Auto / best", "Choosing / searching"),
+        ((*cell, chosen, regret, share) for regret, chosen, cell, share in worst),
+    )
+
+
+if __name__ == "__main__":
+    main()

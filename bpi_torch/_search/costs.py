@@ -1,0 +1,85 @@
+"""The costs of the two CPU back ends for several columns, which decide between them.
+
+Costs are for one problem, in nanoseconds of one AVX2 core, and only their ratios matter. They are
+fitted by ``python -m benchmarks.search_costs``. Nothing is timed here, so the same data always get the same
+back end.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from .cpu.ranking import FEW
+from .fused import scores_exactly
+from .protocol import Norm
+from .tree import TreeIndex
+
+# Each weighs the terms that the function of its name returns.
+BUILD = (3.1e5, 3.8, 0.68, 0.52)
+WALK = (180.0, 0.68, 0.19, 23.0, 280.0)
+FUSED = (6.6e5, 1.9, 0.95, 0.099, 0.14, 350.0, 42.0, 0.59)
+
+_CLOSE = 1.15  # a probe that cannot gain more than this is not worth its own cost
+_MOST_THINNING = 8
+_LEAST_PROBE_ROWS = 256
+
+
+def build(reference: Tensor) -> tuple[float, ...]:
+    batch, size, d = reference.shape
+    moves = size * math.log2(size / 16 + 1)
+    return 1 / batch, moves, moves * d * reference.element_size() / 4, moves * d
+
+
+def walk(reference: Tensor, k: int, read: float) -> tuple[float, ...]:
+    """For one query that reads ``read`` points and box edges."""
+    return 1, read, read * reference.shape[2] * reference.element_size() / 4, k, k > FEW
+
+
+def fused(reference: Tensor, queries: int, k: int, norm: Norm) -> tuple[float, ...]:
+    batch, size, d = reference.shape
+    pairs = size * queries / (2 if queries == size else 1)  # a self-search scores each pair once
+    exact = scores_exactly(reference, k, norm)
+    products = pairs * d * (2 if norm == "max" else 1)
+    listed, measured = queries * k * math.log(1.3 * size / k), queries * k * d * (not exact)
+    return (
+        1 / batch,
+        d * (size + queries),
+        pairs,
+        products * (not exact),
+        products * exact,
+        queries,
+        listed,
+        measured,
+    )
+
+
+def _total(weights: Sequence[float], terms: Sequence[float]) -> float:
+    return sum(weight * term for weight, term in zip(weights, terms, strict=True))
+
+
+def tree_wins(reference: Tensor, queries: int, k: int, norm: Norm) -> bool:
+    """Where the shape leaves a doubt, a small tree shows how well the data let it prune."""
+    _, size, d = reference.shape
+    brute, building = _total(FUSED, fused(reference, queries, k, norm)), _total(BUILD, build(reference))
+
+    def ratio(read: float) -> float:
+        return (building + queries * _total(WALK, walk(reference, k, read))) / brute
+
+    def read(step: int) -> float:
+        sample = reference.detach()[:1, ::step].contiguous()
+        return TreeIndex(sample, norm, 0).scanned(min(-(-k // step), sample.shape[1] - 1))
+
+    # A query reads least if the data lie on a curve, and most if they fill all their columns.
+    least, most = min(size, 128 + 2 * k), min(1.15 * size, 100 + (k + 30) * 1.9 ** min(d, 64))
+    for step in (min(_MOST_THINNING, max(1, size // _LEAST_PROBE_ROWS)), 1):
+        if ratio(most) < _CLOSE or ratio(least) > 1 / _CLOSE:
+            break
+        found = read(step)
+        # In the whole sample it reads no less than in a thinned one, and no larger a share.
+        least, most = max(least, found * step if found * step >= size else found), min(most, found * step)
+        if step == 1 or building > (_CLOSE - 1) * brute / 2:
+            break
+    return ratio(math.sqrt(least * most)) < 1
