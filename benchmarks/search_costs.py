@@ -62,15 +62,15 @@ def main() -> None:
             "BUILD": partial(TreeIndex, *shape),
             "WALK": partial(tree.knn, *asked),
             "FUSED": partial(FusedIndex(*shape).knn, *asked),
-            "choice": partial(choose, points, cell.size, k, "euclidean"),
+            "choice": partial(choose, points, cell.size, k, "euclidean", True),
         }
         spent = {name: 1e9 * seconds for name, seconds in _harness.medians(calls).items()}
         runs["BUILD"].append((costs.build(points), spent["BUILD"]))
         runs["WALK"].append((costs.walk(points, k, tree.scanned(k)), spent["WALK"] / cell.size))
-        runs["FUSED"].append((costs.fused(points, cell.size, k, "euclidean"), spent["FUSED"]))
+        runs["FUSED"].append((costs.fused(points, cell.size, k, "euclidean", True), spent["FUSED"]))
         both = {"tree": spent["BUILD"] + spent["WALK"], "fused": spent["FUSED"]}
         if min(both.values()) > 1e7:
-            chosen = choose(points, cell.size, k, "euclidean")
+            chosen = choose(points, cell.size, k, "euclidean", True)
             regrets.append(
                 (
                     (both[chosen] + spent["choice"]) / min(both.values()),

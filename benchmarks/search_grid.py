@@ -1,7 +1,7 @@
 """Self-search over dimensions, k, sizes, dtypes and kinds of data, and how near the limit kernels run.
 
-The default run takes a subset in which every value of every factor occurs. A slow peer is timed
-on a part of the queries and scaled up, which is marked "~".
+The default run takes every shape and k, but not with every dtype and kind of data. A slow peer is timed on a
+part of the queries and scaled up, which is marked "~".
 """
 
 from __future__ import annotations
@@ -59,17 +59,14 @@ def sizes(d: int, k: int) -> list[int]:
 
 
 def cells(full: bool) -> Iterator[Cell]:
-    """The whole grid, or each pair of d and k once, with the other factors taking turns."""
+    """The whole grid, or each shape and k once, with the dtypes and kinds of data taking turns."""
+    variants = list(itertools.product(DTYPES, KINDS))
     for (i, d), (j, k) in itertools.product(enumerate(DIMENSIONS), enumerate(NEIGHBOURS)):
-        if full:
-            yield from itertools.starmap(Cell, itertools.product(sizes(d, k), [d], [k], DTYPES, KINDS))
-        else:
-            options = sizes(d, k)
-            size = options[-1 - (i + j) % len(options) if d > 2 or k > 1 else -1]
-            yield Cell(size, d, k, DTYPES[(i // 2 + j + j // 2) % 2], KINDS[(i + 3 * j) % 4])
-    if not full:
-        yield from (Cell(10**5, d, 4, "float32", "uniform") for d in (3, 8))
-        yield from (Cell(3 * 10**4, 64, 4, "float32", kind) for kind in KINDS)
+        for at, size in enumerate(sizes(d, k)):
+            chosen = variants if full else [variants[(i + 3 * j + 5 * at) % len(variants)]]
+            if d >= 64:  # uniform data are the hardest, and float32 is all that faiss takes
+                chosen = list(dict.fromkeys([*chosen, ("float32", "uniform")]))
+            yield from (Cell(size, d, k, *variant) for variant in chosen)
 
 
 def sample(cell: Cell) -> np.ndarray:
@@ -267,10 +264,11 @@ def warm_up(device: str) -> None:
 def main() -> None:
     flags = _harness.parser(__doc__)
     flags.add_argument("--full", action="store_true", help="every cell of the grid, which takes hours")
+    flags.add_argument("--most-rows", type=float, default=math.inf, help="leave out larger cells")
     options = flags.parse_args()
-    chosen = list(cells(options.full))
+    chosen = [cell for cell in cells(options.full) if cell.size <= options.most_rows]
     if options.quick:
-        chosen = [cell._replace(size=1000) for cell in chosen[::5]]
+        chosen = [cell._replace(size=1000) for cell in chosen[::16]]
     print(_harness.machine(options.device))
     warm_up(options.device)
     timings: list[Timing] = []

@@ -122,7 +122,7 @@ def examine(quick: bool = False) -> Report:
         "faiss": status.version,
     }
     choices = [
-        Choice(str(device), n, d, choice.choose(_normal(n, d).to(device), n, _K, "euclidean"))
+        Choice(str(device), n, d, choice.choose(_normal(n, d).to(device), n, _K, "euclidean", own=True))
         for device in devices
         for n, d in _TYPICAL
     ]

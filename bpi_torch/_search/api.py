@@ -87,9 +87,10 @@ def choose_backend(
     reference: Any, query: Any = None, *, k: int, norm: Norm = "euclidean", device: Devices = None
 ) -> str:
     """The name of the back end that ``backend="auto"`` takes for this search. All give the same answer."""
-    points, asked, shape = _checked(reference, query, norm)
-    home = (*parse_devices(device), points.device)[0]
-    return Search().name(points.detach().to(home).contiguous(), shape[-1], _checked_k(k, points, asked), norm)
+    points, asked, _ = _checked(reference, query, norm)
+    return (
+        Search(devices=parse_devices(device)).over(points, norm).backend(asked, _checked_k(k, points, asked))
+    )
 
 
 def _checked_k(k: int, points: Tensor, asked: Tensor | None) -> int:

@@ -6,11 +6,9 @@ import importlib
 
 from torch import Tensor
 
-from .protocol import Index, Norm
+from .protocol import MOST_CPU_ROWS, Index, Norm
 
 BACKENDS: tuple[str, ...] = ("sorted", "tree", "fused", "tiled", "faiss", "dense")
-
-_MOST_CPU_ROWS = 2**31 - 2**8  # the kernels name rows by int32
 
 
 def index_class(name: str) -> type[Index]:
@@ -26,8 +24,8 @@ def refusal(name: str, reference: Tensor, k: int, norm: Norm) -> str | None:
         return f"it needs one column, and the data have {d}. Use 'tree' on the CPU or 'tiled' on a GPU."
     if name in ("tree", "fused") and device != "cpu":
         return f"it runs on the CPU, and the data are on {reference.device}. Use 'tiled' or 'dense'."
-    if name in ("tree", "fused") and size > _MOST_CPU_ROWS:
-        return f"it holds at most {_MOST_CPU_ROWS} rows, not {size}. Pass memory= to search in shards."
+    if name in ("tree", "fused") and size > MOST_CPU_ROWS:
+        return f"it holds at most {MOST_CPU_ROWS} rows, not {size}. Pass memory= to search in shards."
     if name != "faiss":
         return None
     from .faiss import MAX_K, faiss_status
@@ -42,15 +40,15 @@ def refusal(name: str, reference: Tensor, k: int, norm: Norm) -> str | None:
     return status.problem if device == "cuda" or status.version is None else None
 
 
-def choose(reference: Tensor, queries: int, k: int, norm: Norm) -> str:
-    """The back end expected to be fastest for ``queries`` queries in each problem of ``reference``."""
+def choose(reference: Tensor, queries: int, k: int, norm: Norm, own: bool = False) -> str:
+    """The back end expected to be fastest for ``queries`` queries in each problem, its ``own`` or others."""
     batch, size, d = reference.shape
     if d == 1:
         return "sorted"
     if reference.device.type == "cpu":
         from .costs import tree_wins
 
-        return "tree" if tree_wins(reference, queries, k, norm) else "fused"
+        return "tree" if tree_wins(reference, queries, k, norm, own) else "fused"
     # Pruning pays once a query's neighbourhood, which doubles with each dimension, is a small part of all.
     if d <= 10 and size >= 2**d * max(2**12, 64 * k) and queries >= 2**10:
         return "tiled"

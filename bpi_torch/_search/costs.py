@@ -38,9 +38,9 @@ def walk(reference: Tensor, k: int, read: float) -> tuple[float, ...]:
     return 1, read, read * reference.shape[2] * reference.element_size() / 4, k, k > FEW
 
 
-def fused(reference: Tensor, queries: int, k: int, norm: Norm) -> tuple[float, ...]:
+def fused(reference: Tensor, queries: int, k: int, norm: Norm, own: bool) -> tuple[float, ...]:
     batch, size, d = reference.shape
-    pairs = size * queries / (2 if queries == size else 1)  # a self-search scores each pair once
+    pairs = size * queries / (2 if own else 1)  # a self-search scores each pair once
     exact = scores_exactly(reference, k, norm)
     products = pairs * d * (2 if norm == "max" else 1)
     listed, measured = queries * k * math.log(1.3 * size / k), queries * k * d * (not exact)
@@ -60,10 +60,10 @@ def _total(weights: Sequence[float], terms: Sequence[float]) -> float:
     return sum(weight * term for weight, term in zip(weights, terms, strict=True))
 
 
-def tree_wins(reference: Tensor, queries: int, k: int, norm: Norm) -> bool:
+def tree_wins(reference: Tensor, queries: int, k: int, norm: Norm, own: bool) -> bool:
     """Where the shape leaves a doubt, a small tree shows how well the data let it prune."""
     _, size, d = reference.shape
-    brute, building = _total(FUSED, fused(reference, queries, k, norm)), _total(BUILD, build(reference))
+    brute, building = _total(FUSED, fused(reference, queries, k, norm, own)), _total(BUILD, build(reference))
 
     def ratio(read: float) -> float:
         return (building + queries * _total(WALK, walk(reference, k, read))) / brute
@@ -73,12 +73,13 @@ def tree_wins(reference: Tensor, queries: int, k: int, norm: Norm) -> bool:
         return TreeIndex(sample, norm, 0).scanned(min(-(-k // step), sample.shape[1] - 1))
 
     # A query reads least if the data lie on a curve, and most if they fill all their columns.
-    least, most = min(size, 128 + 2 * k), min(1.15 * size, 100 + (k + 30) * 1.9 ** min(d, 64))
+    least, most = min(size, 128.0 + 2 * k), min(1.15 * size, 100 + (k + 30) * 1.9 ** min(d, 64))
     for step in (min(_MOST_THINNING, max(1, size // _LEAST_PROBE_ROWS)), 1):
         if ratio(most) < _CLOSE or ratio(least) > 1 / _CLOSE:
             break
         found = read(step)
-        # In the whole sample it reads no less than in a thinned one, and no larger a share.
+        # In the whole sample it reads no less than in a thinned one, and no larger a share. If it read all
+        # of the thinned one, it is taken to read all.
         least, most = max(least, found * step if found * step >= size else found), min(most, found * step)
         if step == 1 or building > (_CLOSE - 1) * brute / 2:
             break

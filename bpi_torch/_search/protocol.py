@@ -21,6 +21,7 @@ from .._progress import Advance
 
 Norm = Literal["euclidean", "max"]
 NORMS = ("euclidean", "max")
+MOST_CPU_ROWS = 2**31 - 2**8  # the CPU kernels name rows by int32
 
 
 class Block(NamedTuple):

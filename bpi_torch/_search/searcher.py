@@ -46,16 +46,16 @@ class Search:
         """Searches of finite float32 or float64 points ``(B, M, d)``. The index is built once, on demand."""
         return Searcher(self, reference, norm)
 
-    def name(self, reference: Tensor, queries: int, k: int, norm: Norm) -> str:
+    def name(self, reference: Tensor, queries: int, k: int, norm: Norm, own: bool) -> str:
         """The back end for ``queries`` queries of ``k`` neighbours in each problem."""
         if self.backend == "auto":
-            return choice.choose(reference, queries, k, norm)
+            return choice.choose(reference, queries, k, norm, own)
         reason = choice.refusal(self.backend, reference, k, norm)
         if reason:
             raise InputError(f"backend={self.backend!r} cannot serve this search: {reason}")
         return self.backend
 
-    def index(self, reference: Tensor, queries: int, k: int, norm: Norm) -> Index:
+    def index(self, reference: Tensor, queries: int, k: int, norm: Norm, own: bool = False) -> Index:
         """An index of points that keep the promises of the protocol, in shards if it is too large."""
         chosen: dict[str, str] = {}
         lock = threading.Lock()
@@ -66,7 +66,7 @@ class Search:
             with lock:
                 if kind not in chosen:
                     share = max(1, queries * m // reference.shape[1])
-                    chosen[kind] = self.name(points, share, min(k, m), norm)
+                    chosen[kind] = self.name(points, share, min(k, m), norm, own)
                     if chosen[kind] not in self.used:
                         self.used.append(chosen[kind])
             return choice.index_class(chosen[kind])(points, norm, scratch)
@@ -131,21 +131,32 @@ class Searcher:
         radius = radius.detach().to(self.reference.dtype)
         return index.count(asked, (radius if scale == 1 else radius * scale).contiguous(), strict)
 
+    def backend(self, query: Tensor | None, k: int) -> str:
+        """The name of the back end for a search of the whole reference, without building it."""
+        points = self._scaled(self.reference, self._scale(query)).to(
+            (*self.search.devices, self.reference.device)[0]
+        )
+        return self.search.name(
+            points, (points if query is None else query).shape[1], k, self.norm, query is None
+        )
+
+    def _scale(self, query: Tensor | None) -> float:
+        """A power of two that brings the coordinates to a safe size."""
+        exponent = math.frexp(self._largest if query is None else max(self._largest, _largest(query)))[1]
+        limit = _SAFE_EXPONENT[self.reference.dtype]
+        most = -math.frexp(torch.finfo(self.reference.dtype).tiny)[1]
+        return 2.0 ** min(limit - exponent, most) if abs(exponent) > limit else 1.0
+
     def _tracked(self, points: Tensor) -> bool:
         return torch.is_grad_enabled() and (points.requires_grad or self.reference.requires_grad)
 
     def _ready(self, query: Tensor | None, k: int) -> tuple[Index, Tensor | None, float]:
         """The index, the queries as it takes them, and the power of two by which both were scaled."""
-        largest = self._largest if query is None else max(self._largest, _largest(query))
-        exponent = math.frexp(largest)[1]
-        limit = _SAFE_EXPONENT[self.reference.dtype]
-        scale = 1.0
-        if abs(exponent) > limit:
-            most = -math.frexp(torch.finfo(self.reference.dtype).tiny)[1]
-            scale = 2.0 ** min(limit - exponent, most)
+        scale = self._scale(query)
         if self._built is None or self._built[0] != scale:
             queries = (self.reference if query is None else query).shape[1]
-            self._built = scale, self.search.index(self._scaled(self.reference, scale), queries, k, self.norm)
+            points = self._scaled(self.reference, scale)
+            self._built = scale, self.search.index(points, queries, k, self.norm, query is None)
         return self._built[1], None if query is None else self._scaled(query, scale), scale
 
     def _scaled(self, points: Tensor, scale: float) -> Tensor:

@@ -1,4 +1,4 @@
-"""The CPU back end for low or low intrinsic dimension: a k-d tree searched by groups of queries."""
+"""The CPU back end for low or low intrinsic dimension: a vectorised k-d tree."""
 
 from __future__ import annotations
 
@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._errors import InputError
 from .cpu import sorting, tree_build, tree_count, tree_search
 from .cpu.index import Search, SpanIndex, results
 from .cpu.select import PADDING
 from .cpu.threads import aligned, run, spans
 from .cpu.tree_build import DEPTH, FAN, LEAF, middle
-from .protocol import Norm
+from .protocol import MOST_CPU_ROWS, Norm
 
 _LEAST_VALUES, _MOST_LEAVES = 2**15, 2**13  # the limits of one task of the build
 _PROBES = 16
@@ -68,6 +69,10 @@ class TreeIndex(SpanIndex):
         """The queries, an order that keeps neighbours together, and their leaves (none in a self-search)."""
         if query is None:
             return self._points, self._order, np.empty((0, 0), np.int32)
+        if query.shape[1] > MOST_CPU_ROWS:
+            raise InputError(
+                f"A tree takes at most {MOST_CPU_ROWS} queries, not {query.shape[1]}. Pass them in parts."
+            )
         points = query.numpy()
         homes, rows = np.empty((2, *points.shape[:2]), np.int32)
         run(

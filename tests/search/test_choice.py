@@ -90,3 +90,8 @@ def test_the_public_choice_is_that_for_the_device_of_the_search():
     points = normal(50000, 3)
     assert bpi.choose_backend(points, k=4) == bpi.choose_backend(points, k=4, device="cpu") == "tree"
     assert bpi.choose_backend(points, k=4, device="meta") == "tiled"
+
+
+@pytest.mark.parametrize("scale", [1, 1e25, 1e-30])
+def test_the_choice_does_not_depend_on_the_unit(scale):
+    assert bpi.choose_backend(scale * normal(5000, 64), k=20) == "fused"

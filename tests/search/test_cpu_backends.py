@@ -176,3 +176,35 @@ def test_any_shape_and_k_match_brute_force(data):
         check_neighbours(
             backend(points, data.draw(st.sampled_from(["euclidean", "max"])), MEMORY), None, ranks
         )
+
+
+def test_squares_that_underflow_lose_no_fused_neighbour():
+    points = 1e-21 * (draw("normal", (1, 1500, 16), torch.float32) > 0)
+    points[0, 0] = 1
+    (distances, indices), (expected, _) = (
+        backend(points, "euclidean", MEMORY).knn(None, range(1, 5), True, lambda _: None)
+        for backend in (FusedIndex, TreeIndex)
+    )
+    assert torch.equal(distances, expected)
+    assert ((indices >= 0) & (indices < 1500)).all()
+    assert (indices.sort().values.diff() > 0).all()
+
+
+@pytest.fixture
+def flushed(monkeypatch):
+    """The mode belongs to a thread, so the search stays on this one."""
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    if not torch.set_flush_denormal(True):
+        pytest.skip("this processor cannot flush denormal numbers")
+    yield
+    torch.set_flush_denormal(False)
+
+
+@pytest.mark.parametrize(("backend", "d"), [(SortedIndex, 1), (TreeIndex, 2), (FusedIndex, 2)])
+def test_zeros_are_searched_with_denormal_numbers_flushed(flushed, backend, d):
+    index = backend(draw("normal", (1, 1000, d), torch.float32, 2).relu(), "euclidean", MEMORY)
+    for k in (4, 20):
+        check_neighbours(index, None, range(1, k + 1))
+    assert not index.count(None, torch.zeros(1, 1000), True).any()
+    twins = (all_distances(index.reference, None, "euclidean") == 0).sum(2)
+    assert torch.equal(index.count(None, torch.zeros(1, 1000), False), twins)

@@ -50,6 +50,8 @@ def pack(
     # In units of roundoff times the two squared norms: 2d + 4 for the score's sum, 2d + 4 for the exact sum,
     # d for the norms' own sums, 4 for rounding the points, and a margin. The max norm has no sums.
     error = _UNIT * (16 if max_norm else 5.25 * d + 32)
+    # Squares underflow in the scores, and in the exact sums too, which are not scaled.
+    floor = d * max(_UNDERFLOW, np.finfo(points.dtype).tiny * scale * (1.0 if max_norm else scale))
     for position in range(start, stop):
         problem, panel = position // panels.shape[1], position % panels.shape[1]
         packed, first = panels[problem, panel], panel * PANEL
@@ -64,7 +66,7 @@ def pack(
         _norms(packed, d, max_norm, offsets[problem], first)
         for row in range(first, first + PANEL):
             norm = 0.0 if exact else offsets[problem, row]
-            slack[problem, row] = margin = 0.0 if exact else error * norm + d * _UNDERFLOW
+            slack[problem, row] = margin = 0.0 if exact else error * norm + floor
             offsets[problem, row] = np.inf if row >= size else -margin if max_norm else norm - margin
 
 

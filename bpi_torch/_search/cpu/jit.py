@@ -16,7 +16,7 @@ from numba.extending import register_jitable
 
 from ..._progress import watched
 
-# Kernels allocate nothing, so they need no reference counts, and divide by nothing that can be zero.
+# Kernels allocate nothing, so they need no reference counts, and a division by zero gives infinity.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _FILES = sorted(Path(__file__).parent.glob("*.py"))
 _SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, _FILES))).hexdigest()

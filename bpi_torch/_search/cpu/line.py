@@ -87,6 +87,9 @@ def within(
         points, base, after = line[problem], problem * count, 1
         for i in range(max(start - base, 0), min(stop - base, count)):
             x, reach = query[uintp(problem), uintp(i + 1)], radius[uintp(problem), uintp(i)]
+            if strict and reach <= 0:  # the float under zero may be flushed to zero
+                counts[uintp(problem), uintp(rows[uintp(problem), uintp(i)])] = 0
+                continue
             if strict or reach == points[end]:  # no radius may reach the infinite ends
                 reach = np.nextafter(reach, points[0])
             after = i + 1 if own else _seek(points, x, after - 1)

@@ -148,9 +148,6 @@ class Value:
         """A vector of truth values as the bits of one integer."""
         return self._emit("zext", self.builder.bitcast(self.raw, ir.IntType(self.lanes)), _INDEX)
 
-    def any(self) -> Value:
-        return self.mask()._compare("!=", 0)
-
     def ones(self) -> Value:
         """How many bits of an integer are set."""
         return self._call("ctpop")

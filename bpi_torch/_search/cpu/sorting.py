@@ -119,6 +119,20 @@ def place(keys: np.ndarray, slot: int, lane: int) -> int:
     return uintp(keys[uintp(slot), uintp(lane)] & (len(keys) - 1))
 
 
+@inlined
+def _sort_run(values: np.ndarray, keys: np.ndarray, lane: int, start: int, stop: int) -> None:
+    """Shell sort by exact value. One far candidate can make all other rough sizes tie."""
+    gap = stop - start
+    while gap > 1:
+        gap = gap * 5 // 11 | 1
+        for slot in range(start + gap, stop):
+            key, value, to = keys[slot, lane], values[place(keys, slot, lane)], slot
+            while to - gap >= start and value < values[place(keys, to - gap, lane)]:
+                keys[to, lane] = keys[to - gap, lane]
+                to -= gap
+            keys[to, lane] = key
+
+
 @helper
 def sort(lists: Lists, lanes: int, wanted: int) -> None:
     """Sort the lists of the first ``lanes`` lanes, exactly as far as their ``wanted`` least values."""
@@ -137,14 +151,13 @@ def sort(lists: Lists, lanes: int, wanted: int) -> None:
     _sort_keys(keys, used)
     tied = _tied_lanes(keys, min(wanted, padded - 1), slots)
     for lane in range(lanes):
-        for slot in range(1, sizes[lane] if tied >> lane & 1 else 0):
-            key, value, to = keys[slot, lane], values[lane, place(keys, slot, lane)], slot
-            if slot >= wanted and key ^ keys[slot - 1, lane] >= slots:
-                break
-            while to and value < values[lane, place(keys, to - 1, lane)]:
-                keys[to, lane] = keys[to - 1, lane]
-                to -= 1
-            keys[to, lane] = key
+        start = 0
+        while tied >> lane & 1 and start < min(wanted, sizes[lane]):
+            stop = start + 1
+            while stop < sizes[lane] and keys[stop, lane] ^ keys[start, lane] < slots:
+                stop += 1
+            _sort_run(values[lane], keys, lane, start, stop)
+            start = stop
 
 
 @primitive

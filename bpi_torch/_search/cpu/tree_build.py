@@ -72,14 +72,19 @@ def _copy_leaf(tiles: Memory, at: Value, keys: Memory, to: Value) -> None:
 
 @primitive
 def _list_leaf(
-    tiles: Memory, at: Value, low: Value, high: Value, first: Value, listed: Memory, count: Value
+    tiles: Memory, at: Value, pivot: Value, side: Value, first: Value, listed: Memory, count: Value
 ) -> Value:
-    """Append to ``listed`` the positions of a leaf with keys in ``[low, high]``. Returns the new count."""
-    for slot in range(LEAF):
-        key = tiles.scalar(at + slot)
-        listed.put(count, first + slot)
-        count = count + ((low <= key) & (key <= high)).cast(count.element)
-    return count
+    """List the positions of a leaf whose ``key - pivot`` has the sign ``side``. Returns the new count."""
+    keys = (tiles.by(LEAF) + at)[0]
+    above, below = (keys.like(pivot) < keys).mask(), (keys < pivot).mask()
+    bits = side.equals(0).where((above | below) ^ above.like(2**LEAF - 1), (side < 0).where(below, above))
+
+    def step(i: Value, state: list[Value]) -> list[Value]:
+        listed.put(count + i, first + state[0].lowest_bit())
+        return [state[0] & (state[0] - 1)]
+
+    fold(bits.ones().max(bits.like(1)), [bits | bits.like(2**LEAF)], step)
+    return count + bits.ones()
 
 
 @helper
@@ -102,19 +107,16 @@ def _halve(
         _copy_leaf(tiles, leaf * stride + axis * LEAF, keys, (leaf - a) * LEAF)
     half = (mid - a) * LEAF
     pivot = cutoff(keys, (b - a) * LEAF, half, half, low, high)
-    keys[0], keys[1] = -np.inf, np.inf
-    bottom, top = keys[0], keys[1]
-    above, below = np.nextafter(pivot, top), np.nextafter(pivot, bottom)
     left, right = 0, half + LEAF
     for leaf in range(a, mid):
-        left = _list_leaf(tiles, leaf * stride + axis * LEAF, above, top, leaf * LEAF, moves, left)
+        left = _list_leaf(tiles, leaf * stride + axis * LEAF, pivot, 1, leaf * LEAF, moves, left)
     for leaf in range(mid, b):
-        right = _list_leaf(tiles, leaf * stride + axis * LEAF, bottom, below, leaf * LEAF, moves, right)
+        right = _list_leaf(tiles, leaf * stride + axis * LEAF, pivot, -1, leaf * LEAF, moves, right)
     # Keys equal to the pivot may lie on either side, and make up the shorter list.
     swaps = max(left, right - half - LEAF)
     leaf, end, goal = (a, left, swaps) if left < swaps else (mid, right, half + LEAF + swaps)
     while end < goal:
-        end = _list_leaf(tiles, leaf * stride + axis * LEAF, pivot, pivot, leaf * LEAF, moves, end)
+        end = _list_leaf(tiles, leaf * stride + axis * LEAF, pivot, 0, leaf * LEAF, moves, end)
         leaf += 1
     for swap in range(swaps):
         p, q = moves[uintp(swap)], moves[uintp(half + LEAF + swap)]
