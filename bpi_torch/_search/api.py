@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from .._memory import parse_budget
 from .._samples.convert import as_tensor
 from .placement import Devices, parse_devices
 from .protocol import NORMS, Norm
-from .searcher import Search
+from .searcher import Search, magnitude
 
 
 def knn(
@@ -137,7 +138,7 @@ def _points(data: Any, name: str) -> Tensor:
     points = as_tensor(data, name)[0]
     if points.ndim == 0 or points.numel() == 0:
         raise InputError(f"{name} has shape {tuple(points.shape)} and so no points. Pass (rows, columns).")
-    if not all(bool(end.isfinite()) for end in torch.aminmax(points.detach())):
+    if not math.isfinite(magnitude(points)):
         bad = (~points.isfinite()).nonzero()
         raise InputError(
             f"{name} holds {len(bad)} NaN or infinite values, the first at {bad[0].tolist()}. "

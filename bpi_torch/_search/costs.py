@@ -18,9 +18,9 @@ from .protocol import Norm
 from .tree import TreeIndex
 
 # Each weighs the terms that the function of its name returns.
-BUILD = (3.1e5, 3.8, 0.68, 0.52)
-WALK = (180.0, 0.68, 0.19, 23.0, 280.0)
-FUSED = (6.6e5, 1.9, 0.95, 0.099, 0.14, 350.0, 42.0, 0.59)
+BUILD = (2.7e5, 4.5, 0.53, 0.52)
+WALK = (140.0, 0.56, 0.18, 20.0, 210.0)
+FUSED = (5.4e5, 3.9, 0.81, 0.086, 0.13, 520.0, 37.0, 0.57)
 
 _CLOSE = 1.15  # a probe that cannot gain more than this is not worth its own cost
 _MOST_THINNING = 8

@@ -17,7 +17,7 @@ from .cpu.index import results
 from .cpu.ranking import FEW
 from .cpu.select import PADDING
 from .cpu.shortlist import Shortlist, finish, room_for, sweep
-from .cpu.threads import aligned, run, spans, stream
+from .cpu.threads import aligned, in_turns, run, spans, stream
 from .protocol import Block, Index, Norm
 from .tree import TreeIndex
 
@@ -154,7 +154,7 @@ class _Search:
             self._sweep(shortlist, origin, strips[i], strips[j], True)
             return None
 
-        parts = stream(work, tasks, lambda task: [strip for strip in task if strip < n])
+        parts = in_turns(work, tasks, lambda task: [strip for strip in task if strip < n])
         return (part for part in parts if part is not None)
 
     def _shortlist(self, problems: int, queries: int) -> Shortlist:

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,7 @@ from .distances import length, neighbour_distances
 from .placement import place
 from .protocol import Block, Index, Norm, collect
 
+_SERIAL_VALUES = 2**23
 _SAFE_EXPONENT = {torch.float32: 24, torch.float64: 300}  # squares stay far from both ends of the range
 
 
@@ -84,7 +86,7 @@ class Searcher:
 
     def __init__(self, search: Search, reference: Tensor, norm: Norm) -> None:
         self.search, self.reference, self.norm = search, reference, norm
-        self._largest = _largest(reference)
+        self._largest = magnitude(reference)
         self._built: tuple[float, Index] | None = None
 
     def knn(
@@ -142,7 +144,7 @@ class Searcher:
 
     def _scale(self, query: Tensor | None) -> float:
         """A power of two that brings the coordinates to a safe size."""
-        exponent = math.frexp(self._largest if query is None else max(self._largest, _largest(query)))[1]
+        exponent = math.frexp(self._largest if query is None else max(self._largest, magnitude(query)))[1]
         limit = _SAFE_EXPONENT[self.reference.dtype]
         most = -math.frexp(torch.finfo(self.reference.dtype).tiny)[1]
         return 2.0 ** min(limit - exponent, most) if abs(exponent) > limit else 1.0
@@ -174,7 +176,12 @@ def _with_gradient(distances: Tensor, again: Tensor) -> Tensor:
     return distances + (again - again.detach())
 
 
-def _largest(points: Tensor) -> float:
+def magnitude(points: Tensor) -> float:
+    """The largest absolute value, or NaN if there is one."""
+    if points.device.type == "cpu" and points.numel() <= _SERIAL_VALUES:
+        # After a parallel torch operation its threads spin for a while, on the cores that the search needs.
+        values = points.detach().numpy()
+        return float(np.maximum(-values.min(), values.max()))
     low, high = torch.aminmax(points.detach())
     return float(torch.maximum(-low, high))
 

@@ -18,7 +18,7 @@ from .choice import index_class
 from .distances import neighbour_distances
 from .protocol import Index
 from .refine import candidates_for
-from .searcher import Search
+from .searcher import Search, magnitude
 from .sorted import TorchLineIndex
 
 _SCRATCH = 2**28
@@ -51,8 +51,7 @@ def exactly(
     """``(B, N, len(ranks))`` rows of ``(B, M, d)`` by the exact back ends, and whether all is finite."""
     if filled is not None:
         reference = reference[:, : max(int(filled), ranks[-1])]
-    sides = [points.numpy() for points in (reference, query) if points is not None]
-    ends = [abs(float(end)) for side in sides for end in (side.min(), side.max())]
+    ends = [magnitude(points) for points in (reference, query) if points is not None]
     finite = all(map(math.isfinite, ends))
     if not finite:
         reference, query = reference.nan_to_num(0, 0, 0), None if query is None else query.nan_to_num(0, 0, 0)

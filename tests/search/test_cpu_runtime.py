@@ -61,7 +61,7 @@ def test_tasks_that_write_the_same_thing_take_turns(use_threads):
         return task
 
     tasks = ["a1", "a2", "b1"]
-    assert list(threads.stream(work, tasks, lambda task: [task[0]])) == tasks
+    assert list(threads.in_turns(work, tasks, lambda task: [task[0]])) == tasks
     assert log == ["b1", "a1", "a2"]
 
 
@@ -122,3 +122,25 @@ def test_compilation_is_announced_once_and_only_in_a_terminal(monkeypatch, tmp_p
     compiled = jit.kernel(double)
     assert (compiled(3), compiled(0.5)) == (6, 1)
     assert capsys.readouterr().err.count("compiling") == terminal
+
+
+def test_every_result_is_received_once_on_the_callers_thread(use_threads):
+    use_threads(3)
+    received = []
+    threads.run(double, range(500), lambda result: received.append((result, threading.get_ident())))
+    assert sorted(received) == [(2 * i, threading.get_ident()) for i in range(500)]
+    assert list(threads.stream(double, range(500))) == list(range(0, 1000, 2))
+
+
+def test_a_failure_on_another_thread_reaches_the_caller(use_threads):
+    use_threads(2)
+    caller, failing = threading.get_ident(), threading.Event()
+
+    def work(_):
+        if threading.get_ident() != caller:
+            failing.set()
+            raise MemoryError
+        assert failing.wait(30)
+
+    with pytest.raises(MemoryError):
+        threads.run(work, range(100))

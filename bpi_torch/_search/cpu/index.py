@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._progress import Advance
 from ..protocol import Block, Index
-from .threads import spans, stream
+from .threads import run, spans, stream
 
 _BLOCK_VALUES = 2**19
 
@@ -67,7 +67,6 @@ class SpanIndex(Index):
             search(*span, np.empty(0, np.int64), distances, found)
             return span[1] - span[0]
 
-        for done in stream(work, spans(batch * size, *self._span_limits(ranks[-1]))):
-            advance(done)
+        run(work, spans(batch * size, *self._span_limits(ranks[-1])), advance)
         named = torch.from_numpy(found).view(batch, size, -1) if indices else None
         return torch.from_numpy(distances).view(batch, size, -1), named

@@ -26,10 +26,8 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="bpi-torch")
 
 
-def stream(
-    work: Callable[[Task], Result],
-    tasks: Sequence[Task],
-    writes: Callable[[Task], Iterable[int]] = lambda _: (),
+def in_turns(
+    work: Callable[[Task], Result], tasks: Sequence[Task], writes: Callable[[Task], Iterable[int]]
 ) -> Iterator[Result]:
     """Yield the result of each task in order, while the threads run a bounded number of tasks ahead.
 
@@ -62,9 +60,47 @@ def stream(
             future.cancel()
 
 
-def run(work: Callable[[Task], object], tasks: Iterable[Task]) -> None:
-    """Do all tasks, for their effects."""
-    deque(stream(work, list(tasks)), maxlen=0)
+def run(
+    work: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    receive: Callable[[Result], object] = lambda _: None,
+) -> None:
+    """Do all tasks in any order. The caller's thread works too, and it alone calls ``receive`` on results."""
+    waiting, results = deque(tasks), deque[Result]()
+
+    def drain(receiving: bool) -> None:
+        try:
+            while True:
+                try:
+                    task = waiting.popleft()
+                except IndexError:
+                    return
+                results.append(work(task))
+                while receiving and results:
+                    receive(results.popleft())
+        finally:
+            waiting.clear()  # after a failure or Ctrl-C, the others stop too
+
+    threads = torch.get_num_threads()
+    others = [_pool(threads, os.getpid()).submit(drain, False) for _ in range(min(threads, len(waiting)) - 1)]
+    drain(True)
+    for other in others:
+        if not other.cancel():
+            other.result()
+    for result in results:
+        receive(result)
+
+
+def stream(work: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
+    """Yield the result of each task in order. They are done a few at a time, while the caller waits.
+
+    The caller's torch operations use all cores too, and stall at every barrier if they have to share one.
+    """
+    step = _TASKS_PER_THREAD * torch.get_num_threads()
+    for start in range(0, len(tasks), step):
+        some, done = range(start, min(start + step, len(tasks))), dict[int, Result]()
+        run(lambda at: {at: work(tasks[at])}, some, done.update)
+        yield from map(done.pop, some)
 
 
 def spans(total: int, least: int, most: int) -> list[tuple[int, int]]:
