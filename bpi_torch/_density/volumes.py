@@ -79,9 +79,7 @@ def log_typical_mass(k: float, m: Count, power: float = 0.0) -> Count:
 def _log_rising(x: Count, power: float) -> Count:
     """``log(Gamma(x + power) / Gamma(x)) / power``: the mean of the digamma function over that stretch."""
     least = 1.0 if isinstance(x, Tensor) else x
-    if (
-        abs(power) < 1e-4 * least
-    ):  # here the difference of log-gammas would lose more digits than the midpoint
+    if abs(power) < 1e-4 * least:  # a difference of log-gammas would lose more digits than the midpoint
         psi = torch.digamma(x + power / 2) if isinstance(x, Tensor) else digamma(x + power / 2)
         return psi - power**2 / (24 * x * x)
     if isinstance(x, Tensor):

@@ -23,6 +23,7 @@ WALK = (140.0, 0.56, 0.18, 20.0, 210.0)
 FUSED = (5.4e5, 3.9, 0.81, 0.086, 0.13, 520.0, 37.0, 0.57)
 
 _CLOSE = 1.15  # a probe that cannot gain more than this is not worth its own cost
+_HOPELESS = 0.72  # few data let a tree read its least, so that case has to promise more
 _MOST_THINNING = 8
 _LEAST_PROBE_ROWS = 256
 
@@ -72,10 +73,10 @@ def tree_wins(reference: Tensor, queries: int, k: int, norm: Norm, own: bool) ->
         sample = reference.detach()[:1, ::step].contiguous()
         return TreeIndex(sample, norm, 0).scanned(min(-(-k // step), sample.shape[1] - 1))
 
-    # A query reads least if the data lie on a curve, and most if they fill all their columns.
-    least, most = min(size, 128.0 + 2 * k), min(1.15 * size, 100 + (k + 30) * 1.9 ** min(d, 64))
+    # A query reads least if the data lie on a surface, and most if they fill all their columns.
+    least, most = min(size, 192.0 + 2 * k), min(1.15 * size, 100 + (k + 30) * 1.9 ** min(d, 64))
     for step in (min(_MOST_THINNING, max(1, size // _LEAST_PROBE_ROWS)), 1):
-        if ratio(most) < _CLOSE or ratio(least) > 1 / _CLOSE:
+        if ratio(most) < _CLOSE or ratio(least) > _HOPELESS:
             break
         found = read(step)
         # In the whole sample it reads no less than in a thinned one, and no larger a share. If it read all

@@ -13,8 +13,8 @@ from torch import Tensor
 from .._progress import Advance
 from .cpu import sorting
 from .cpu.filter import PANEL, Arrays, pack
-from .cpu.index import results
 from .cpu.ranking import FEW
+from .cpu.results import results
 from .cpu.select import PADDING
 from .cpu.shortlist import Shortlist, finish, room_for, sweep
 from .cpu.threads import aligned, in_turns, run, spans, stream
@@ -23,7 +23,7 @@ from .tree import TreeIndex
 
 _LEAST_WORK = 2**24  # multiply-adds in one task
 _MOST_WORK = 2**32
-_STRIPS = 16  # a self-search is cut into at least this many strips, if they are worth a task each
+_STRIPS = 16  # a long self-search is cut into at least this many
 _CENTRE_ROWS = 15
 _MAGNITUDE = 40  # scaled coordinates stay under 2**41: squares fit float32, with most room for small ones
 
@@ -73,6 +73,22 @@ def _frame(sides: list[np.ndarray]) -> tuple[np.ndarray, float]:
     sample = np.sort(sides[0][:, :: -(-sides[0].shape[1] // _CENTRE_ROWS)], axis=1)
     largest = max(max(float(points.max()), -float(points.min())) for points in sides)
     return sample[:, sample.shape[1] // 2].copy(), 2.0 ** min(_MAGNITUDE - math.frexp(largest)[1], 500)
+
+
+def _tournament(n: int) -> list[Span]:
+    """All pairs of n strips, in rounds that keep n / 2 threads busy. Then (i, n) finishes each strip i."""
+    ring = n - 1 + n % 2  # all but one strip sit in a ring, and that one meets each in turn
+    rounds = [
+        [(r, ring), *(((r + t) % ring, (r - t) % ring) for t in range(1, ring // 2 + 1))] for r in range(ring)
+    ]
+    return [(min(pair), max(pair)) for pairs in rounds for pair in pairs if max(pair) < n] + [
+        (i, n) for i in range(n)
+    ]
+
+
+def _diagonals(n: int) -> list[Span]:
+    """The same by anti-diagonals. They start and end on one thread, but finish strips along the way."""
+    return [(i, total - i) for total in range(1, 2 * n) for i in range(max(0, total - n), (total + 1) // 2)]
 
 
 class _Search:
@@ -136,16 +152,13 @@ class _Search:
     def _mirrored(self, problem: int) -> Iterator[Part]:
         """A self-search that scores each pair once. A task joins two strips and writes to both."""
         _, size, d = self.offering[0].shape
-        height = min(max(size // _STRIPS, math.isqrt(_LEAST_WORK // d)), math.isqrt(_MOST_WORK // (d + 16)))
-        height = -(-height // PANEL) * PANEL
+        short = size * size * (d + 16) <= 2 * _MOST_WORK
+        height = -(-size // (2 * torch.get_num_threads() if short else _STRIPS))
+        height = -(-min(height, math.isqrt(_MOST_WORK // (d + 16))) // PANEL) * PANEL
         strips = [(start, min(start + height, size)) for start in range(0, size, height)]
         n, shortlist, origin = len(strips), self._shortlist(1, size), (problem, 0)
-        # Each strip meets itself first, which gives ordered data good bounds early. The pairs on an
-        # anti-diagonal share no strip, so they run side by side. The pair (i, n) finishes strip i.
-        tasks = [(i, i) for i in range(n)]
-        tasks += [
-            (i, total - i) for total in range(1, 2 * n) for i in range(max(0, total - n), (total + 1) // 2)
-        ]
+        # Each strip meets itself first, which gives ordered data good bounds early.
+        tasks = [(i, i) for i in range(n)] + (_tournament(n) if short else _diagonals(n))
 
         def work(task: Span) -> Part | None:
             i, j = task

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .._errors import InputError
 from .cpu import sorting, tree_build, tree_count, tree_search
-from .cpu.index import Search, SpanIndex, results
+from .cpu.index import Search, SpanIndex
+from .cpu.results import results
 from .cpu.select import PADDING
 from .cpu.threads import aligned, run, spans
 from .cpu.tree_build import DEPTH, FAN, LEAF, middle

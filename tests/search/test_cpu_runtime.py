@@ -1,5 +1,6 @@
 """Threads, forks and the disk cache of the CPU kernels."""
 
+import itertools
 import multiprocessing
 import sys
 import threading
@@ -9,6 +10,7 @@ import pytest
 import torch
 from numba.core.caching import CacheImpl
 
+from bpi_torch._search import fused
 from bpi_torch._search.cpu import jit, threads
 from bpi_torch._search.fused import FusedIndex
 from bpi_torch._search.sorted import SortedIndex
@@ -144,3 +146,20 @@ def test_a_failure_on_another_thread_reaches_the_caller(use_threads):
 
     with pytest.raises(MemoryError):
         threads.run(work, range(100))
+
+
+@pytest.mark.parametrize("order", [fused._tournament, fused._diagonals])
+@pytest.mark.parametrize("n", range(1, 10))
+def test_strips_meet_once_and_before_they_are_finished(order, n):
+    tasks = order(n)
+    assert sorted(tasks) == list(itertools.combinations(range(n + 1), 2))
+    for strip in range(n):
+        assert [task for task in tasks if strip in task][-1] == (strip, n)
+
+
+def test_a_long_self_search_gives_the_distances_of_a_short_one(use_threads, monkeypatch):
+    use_threads(3)
+    points = tied(1, 3001, 24)
+    short = search(FusedIndex, points)[0]
+    monkeypatch.setattr(fused, "_MOST_WORK", 2**22)
+    assert torch.equal(search(FusedIndex, points)[0], short)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._progress import Advance
 from ..protocol import Block, Index
+from .results import results
 from .threads import run, spans, stream
 
 _BLOCK_VALUES = 2**19
@@ -22,12 +23,6 @@ Search = Callable[[int, int, np.ndarray, np.ndarray, np.ndarray], Any]
 Results go to each query's row in the flattened batch. If ``places`` is not empty, they go to consecutive
 rows instead, and ``places`` receives the queries' rows. ``indices`` is empty unless they are wanted.
 """
-
-
-def results(like: Tensor, rows: int, width: int, indices: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Room for distances, and for indices if they are wanted."""
-    # NumPy asks for huge pages, which makes scattered writes to a large result much cheaper.
-    return np.empty((rows, width), f"f{like.element_size()}"), np.empty((rows * indices, width), np.int64)
 
 
 class SpanIndex(Index):

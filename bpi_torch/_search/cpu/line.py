@@ -11,6 +11,9 @@ import numpy as np
 from numba import uintp
 
 from .jit import helper, kernel
+from .results import expect
+
+_AHEAD = 4  # queries
 
 
 @helper
@@ -51,6 +54,8 @@ def nearest(
             if places.size:
                 places[base + i - start] = row
                 row = base + i - start
+            else:
+                expect(distances, indices, base + rows[uintp(problem), uintp(min(i + _AHEAD, count - 1))])
             for column in range(ranks.size):
                 skip = ranks[uintp(column)] - 1 - taken
                 taken += skip + 1

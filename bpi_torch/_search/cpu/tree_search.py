@@ -16,6 +16,7 @@ from numba import uintp
 
 from .jit import helper, inlined, kernel
 from .ranking import FEW, append, clear_few, insert_few, nearest_few, shorten
+from .results import expect
 from .simd import Memory, Value, lowest_bit, primitive
 from .sorting import LANES, Lists, place, report, sort
 from .tree_build import FAN, FAN_BITS, LEAF
@@ -56,11 +57,6 @@ def _nearest_child(work: Memory, level: Value, bits: Value) -> Value:
     lanes = gaps.lane_numbers()
     absent = (gaps.like(bits) & lanes.powers_of_two()).equals(0)
     return absent.where(gaps.like(2**31 - 1), (gaps & -FAN) | lanes).reduce(Value.min) & (FAN - 1)
-
-
-@primitive
-def _expect(array: Memory, at: Value) -> None:
-    (array + at).prefetch()
 
 
 @inlined
@@ -178,10 +174,8 @@ def nearest(
             if places.size:
                 places[uintp(base + at - start)] = row
                 row = base + at - start
-            else:  # the results are scattered, and the walk can hide the wait for their memory
-                for i in range(row * ranks.size, row * ranks.size + min(ranks.size, 32), 8):
-                    _expect(distances, i)
-                    _expect(indices, i * (indices.size > 0))
+            else:
+                expect(distances, indices, row)
             bound = guess
             while True:
                 size, read = _walk(
