@@ -48,9 +48,8 @@ class FusedIndex(Index):
         distances, found = search.whole = results(self.reference, shape[0] * shape[1], len(ranks), indices)
         for part in search.parts():
             advance(len(part[1]))
-        return torch.from_numpy(distances.reshape(shape)), torch.from_numpy(
-            found.reshape(shape)
-        ) if indices else None
+        named = torch.from_numpy(found.reshape(shape)) if indices else None
+        return torch.from_numpy(distances.reshape(shape)), named
 
     def count(self, query: Tensor | None, radius: Tensor, strict: bool) -> Tensor:
         # Where its boxes prune nothing, the tree is a vectorised brute force with the same distances.
@@ -81,9 +80,8 @@ def _tournament(n: int) -> list[Span]:
     rounds = [
         [(r, ring), *(((r + t) % ring, (r - t) % ring) for t in range(1, ring // 2 + 1))] for r in range(ring)
     ]
-    return [(min(pair), max(pair)) for pairs in rounds for pair in pairs if max(pair) < n] + [
-        (i, n) for i in range(n)
-    ]
+    meetings = [(min(pair), max(pair)) for pairs in rounds for pair in pairs if max(pair) < n]
+    return meetings + [(i, n) for i in range(n)]
 
 
 def _diagonals(n: int) -> list[Span]:
@@ -126,9 +124,7 @@ class _Search:
         batch, count, d = self.asking[0].shape
         size, threads = self.offering[0].shape[1], torch.get_num_threads()
         work = size * (d + 16) + 512 * self.k  # of one query
-        listed = self.index.memory // (
-            self._list_bytes + 24 * self.k
-        )  # how many queries the memory serves at once
+        listed = self.index.memory // (self._list_bytes + 24 * self.k)  # queries that it serves at once
         most = min(_MOST_WORK // work, listed // (4 * threads))
         if count <= most and (batch >= 2 * threads or count * work <= 4 * _LEAST_WORK):
             tasks = spans(batch, _LEAST_WORK // (count * work), most // count)

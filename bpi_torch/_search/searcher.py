@@ -135,12 +135,10 @@ class Searcher:
 
     def backend(self, query: Tensor | None, k: int) -> str:
         """The name of the back end for a search of the whole reference, without building it."""
-        points = self._scaled(self.reference, self._scale(query)).to(
-            (*self.search.devices, self.reference.device)[0]
-        )
-        return self.search.name(
-            points, (points if query is None else query).shape[1], k, self.norm, query is None
-        )
+        device = (*self.search.devices, self.reference.device)[0]
+        points = self._scaled(self.reference, self._scale(query)).to(device)
+        queries = (points if query is None else query).shape[1]
+        return self.search.name(points, queries, k, self.norm, query is None)
 
     def _scale(self, query: Tensor | None) -> float:
         """A power of two that brings the coordinates to a safe size."""
