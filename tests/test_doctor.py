@@ -50,7 +50,7 @@ class Crashes(DenseIndex):
 def test_a_broken_back_end_fails_the_report(monkeypatch, broken, words):
     monkeypatch.setattr(choice, "BACKENDS", ("faiss", "tiled"))
     monkeypatch.setattr(choice, "index_class", lambda name: broken)
-    monkeypatch.setattr(choice, "choose", lambda *_: "tiled")
+    monkeypatch.setattr(choice, "choose", lambda *_, own: "tiled")
     monkeypatch.setattr(_doctor, "faiss_status", lambda: FaissStatus(None, 0, "faiss is not installed."))
     report = _doctor.examine(quick=True)
     assert not report.ok
