@@ -11,9 +11,10 @@ from torch import Tensor
 from .._errors import InputError, check_choice, check_integer
 from .._memory import parse_budget
 from .._samples.convert import as_tensor
+from .distances import magnitude
 from .placement import Devices, parse_devices
 from .protocol import NORMS, Norm
-from .searcher import Search, magnitude
+from .searcher import Search
 
 
 def knn(

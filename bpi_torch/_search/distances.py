@@ -2,10 +2,23 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .protocol import Norm
+
+_SERIAL_VALUES = 2**23
+
+
+def magnitude(points: Tensor) -> float:
+    """The largest absolute value, or NaN if there is one."""
+    if points.device.type == "cpu" and points.numel() <= _SERIAL_VALUES:
+        # After a parallel torch operation its threads spin for a while, on the cores that the search needs.
+        values = points.detach().numpy()
+        return float(np.maximum(-values.min(), values.max()))
+    low, high = torch.aminmax(points.detach())
+    return float(torch.maximum(-low, high))
 
 
 def length(difference: Tensor, norm: Norm) -> Tensor:

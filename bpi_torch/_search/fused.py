@@ -18,6 +18,7 @@ from .cpu.results import results
 from .cpu.select import PADDING
 from .cpu.shortlist import Shortlist, finish, room_for, sweep
 from .cpu.threads import aligned, in_turns, run, spans, stream
+from .distances import magnitude
 from .protocol import Block, Index, Norm
 from .tree import TreeIndex
 
@@ -70,7 +71,7 @@ def scores_exactly(reference: Tensor, k: int, norm: Norm) -> bool:
 def _frame(sides: list[np.ndarray]) -> tuple[np.ndarray, float]:
     """A centre and a scale. The scores' error grows with the distance from the centre, so it is a median."""
     sample = np.sort(sides[0][:, :: -(-sides[0].shape[1] // _CENTRE_ROWS)], axis=1)
-    largest = max(max(float(points.max()), -float(points.min())) for points in sides)
+    largest = max(magnitude(torch.from_numpy(points)) for points in sides)
     return sample[:, sample.shape[1] // 2].copy(), 2.0 ** min(_MAGNITUDE - math.frexp(largest)[1], 500)
 
 

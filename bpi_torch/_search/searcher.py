@@ -7,7 +7,6 @@ import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,11 +14,10 @@ from .._errors import InputError, check_choice
 from .._memory import allocate, row_chunks
 from .._progress import progress_bar
 from . import choice
-from .distances import length, neighbour_distances
+from .distances import length, magnitude, neighbour_distances
 from .placement import place
 from .protocol import Block, Index, Norm, collect
 
-_SERIAL_VALUES = 2**23
 _SAFE_EXPONENT = {torch.float32: 24, torch.float64: 300}  # squares stay far from both ends of the range
 
 
@@ -172,16 +170,6 @@ class Searcher:
 def _with_gradient(distances: Tensor, again: Tensor) -> Tensor:
     """The index's own ``distances``, which alone are safe as radii, with the gradient of ``again``."""
     return distances + (again - again.detach())
-
-
-def magnitude(points: Tensor) -> float:
-    """The largest absolute value, or NaN if there is one."""
-    if points.device.type == "cpu" and points.numel() <= _SERIAL_VALUES:
-        # After a parallel torch operation its threads spin for a while, on the cores that the search needs.
-        values = points.detach().numpy()
-        return float(np.maximum(-values.min(), values.max()))
-    low, high = torch.aminmax(points.detach())
-    return float(torch.maximum(-low, high))
 
 
 def _beyond_window(index: Index, ranks: Sequence[int], window: int) -> Iterator[Block]:

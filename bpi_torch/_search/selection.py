@@ -15,10 +15,10 @@ from torch import Tensor
 
 from .budget import at_ranks
 from .choice import index_class
-from .distances import neighbour_distances
+from .distances import magnitude, neighbour_distances
 from .protocol import Index
 from .refine import candidates_for
-from .searcher import Search, magnitude
+from .searcher import Search
 from .sorted import TorchLineIndex
 
 _SCRATCH = 2**28
