@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .cpu import sorting, tree_build, tree_count, tree_search
+from .cpu import sorting, tree_build, tree_count, tree_search, tree_settle
 from .cpu.index import Search, SpanIndex
 from .cpu.results import results
 from .cpu.select import PADDING
@@ -108,12 +108,24 @@ class TreeIndex(SpanIndex):
 
     def _searcher(self, query: Tensor | None, ranks: np.ndarray) -> Search:
         nearest, k = self._nearest(query), int(ranks[-1])
-        return lambda start, stop, *outputs: nearest(start, stop, ranks, *outputs, *self._search_scratch(k))
+        rough = query is None and tree_settle.pays(self._points, k)
+
+        def search(start: int, stop: int, *outputs: np.ndarray) -> None:
+            settled = np.zeros((stop - start) * rough, np.bool_)
+            if rough:
+                tree = self._points, self._tiles, self._order, self._boxes, self.norm == "max"
+                tree_settle.settle(
+                    *tree, start, stop, ranks, *outputs, settled, *tree_settle.room(self._tiles, k)
+                )
+            if not (rough and settled.all()):
+                nearest(start, stop, ranks, *outputs, settled, *self._search_scratch(k))
+
+        return search
 
     def scanned(self, k: int) -> float:
         """How many points and box edges a self-search reads for one query, judged from a few."""
         nearest, size = self._nearest(None), self._points.shape[1]
-        outputs = np.empty(1, np.int64), *results(self.reference, 1, 1, False)
+        outputs = np.empty(1, np.int64), *results(self.reference, 1, 1, False), np.empty(0, np.bool_)
         rest = np.array([k], np.int64), *outputs, *self._search_scratch(k)
         starts = [(2 * i + 1) * size // (2 * _PROBES) for i in range(_PROBES)]
         return sum(nearest(start, start + 1, *rest) for start in starts) / _PROBES

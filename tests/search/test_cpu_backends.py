@@ -11,11 +11,10 @@ from scipy.spatial import cKDTree
 
 from bpi_torch._search import fused
 from bpi_torch._search.fused import FusedIndex
-from bpi_torch._search.protocol import collect
 from bpi_torch._search.sorted import SortedIndex, TorchLineIndex
 from bpi_torch._search.tree import TreeIndex
+from tests.search.brute import MEMORY, all_distances, check_neighbours, draw
 
-MEMORY = 2**28
 CASES = [
     (SortedIndex, 1),
     (TorchLineIndex, 1),
@@ -24,44 +23,6 @@ CASES = [
     (TreeIndex, 9),
     (FusedIndex, 9),
 ]
-
-
-def draw(kind, shape, dtype, seed=0):
-    generator = torch.Generator().manual_seed(seed)
-    x = torch.randn(shape, generator=generator, dtype=torch.float64)
-    if kind == "ties":
-        x = x.round()
-    elif kind == "constant":
-        x = torch.ones_like(x)
-    elif kind == "heavy":
-        x = x / torch.randn((*shape[:2], 1), generator=generator, dtype=torch.float64) ** 2
-    elif kind == "clumps":
-        x[:, ::2] = 100 + 1e-3 * x[:, ::2]
-    elif kind == "ascending":
-        x = x.sort(1).values
-    return x.to(dtype)
-
-
-def all_distances(reference, query, norm):
-    points = reference if query is None else query
-    p = math.inf if norm == "max" else 2
-    table = torch.cdist(points.double(), reference.double(), p, "donot_use_mm_for_euclid_dist")
-    if query is None:
-        table.diagonal(dim1=1, dim2=2).fill_(math.inf)
-    return table
-
-
-def check_neighbours(index, query, ranks):
-    table = all_distances(index.reference, query, index.norm)
-    expected = table.sort().values[..., [rank - 1 for rank in ranks]]
-    tolerance = {"rtol": 16 * torch.finfo(index.reference.dtype).eps, "atol": 0}
-    distances, indices = index.knn(query, ranks, True, lambda _: None)
-    torch.testing.assert_close(distances.double(), expected, **tolerance)
-    torch.testing.assert_close(table.gather(2, indices), expected, **tolerance)
-    assert (indices.sort().values.diff() > 0).all()
-    points = index.reference if query is None else query
-    streamed, _ = collect(index.blocks(query, ranks, False), points, len(ranks), False, lambda _: None)
-    assert torch.equal(streamed, distances)
 
 
 @pytest.mark.parametrize("kind", ["normal", "ties", "constant", "heavy", "clumps", "ascending"])
@@ -188,16 +149,6 @@ def test_squares_that_underflow_lose_no_fused_neighbour():
     assert torch.equal(distances, expected)
     assert ((indices >= 0) & (indices < 1500)).all()
     assert (indices.sort().values.diff() > 0).all()
-
-
-@pytest.fixture
-def flushed(monkeypatch):
-    """The mode belongs to a thread, so the search stays on this one."""
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
-    if not torch.set_flush_denormal(True):
-        pytest.skip("this processor cannot flush denormal numbers")
-    yield
-    torch.set_flush_denormal(False)
 
 
 @pytest.mark.parametrize(("backend", "d"), [(SortedIndex, 1), (TreeIndex, 2), (FusedIndex, 2)])

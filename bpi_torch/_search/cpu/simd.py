@@ -157,7 +157,9 @@ class Value:
         return self._arithmetic("div" if self.real else "udiv", divisor)
 
     def converted(self, other: Value) -> Value:
-        """Floats as integers of this type, rounded towards zero, or integers as such floats."""
+        """``other`` in this type. Floats become integers, rounded towards zero, or floats no wider."""
+        if self.real and other.real:
+            return self._emit("fptrunc", other.raw, self.raw.type)
         return self._emit("sitofp" if self.real else "fptosi", other.raw, self.raw.type)
 
     def largest(self) -> Value:
@@ -222,6 +224,13 @@ class Memory:
     def scalar(self, offset: Value | int) -> Value:
         return Value(self.builder, self.builder.load((self + offset).pointer))
 
+    def gather(self, offsets: Sequence[Value]) -> Value:
+        """A vector of the scalars at these offsets."""
+        vector = ir.VectorType(self.element, len(offsets))(ir.Undefined)
+        for lane, offset in enumerate(offsets):
+            vector = self.builder.insert_element(vector, self.scalar(offset).raw, _LANE(lane))
+        return Value(self.builder, vector)
+
     def put(self, offset: Value | int, value: Value) -> None:
         self.builder.store(value.cast(self.element).raw, (self + offset).pointer)
 
@@ -235,6 +244,17 @@ class Memory:
     def full(self, value: Value | float) -> Value:
         """A vector of this array's type with ``value`` in every lane."""
         return Value(self.builder, ir.VectorType(self.element, self.lanes)(None)).like(value)
+
+
+def transposed(rows: Sequence[Value]) -> list[Value]:
+    """The columns of 8 vectors of 8 lanes. Only the last shuffle crosses the halves of a register."""
+    for lanes, shift, step, firsts in [
+        ((0, 8, 1, 9, 4, 12, 5, 13), 2, 1, (0, 2, 4, 6)),
+        ((0, 1, 8, 9, 4, 5, 12, 13), 2, 2, (0, 1, 4, 5)),
+        ((0, 1, 2, 3, 8, 9, 10, 11), 4, 4, (0, 1, 2, 3)),
+    ]:
+        rows = [rows[i].pick([a + by for a in lanes], rows[i + step]) for i in firsts for by in (0, shift)]
+    return [*rows[::2], *rows[1::2]]
 
 
 def fold(
@@ -272,6 +292,34 @@ def either(flag: Value, body: Callable[[bool], list[Value] | None]) -> list[Valu
         for phi, value in zip(merged, values, strict=True):
             phi.add_incoming(value.raw, block)
     return [Value(builder, phi) for phi in merged]
+
+
+def unrolled(count: Value, body: Callable[[Value], list[Value]]) -> list[Value]:
+    """Emit ``body(count)``, and copies for counts of 2 and 3, whose loops LLVM then writes out."""
+
+    def from_case(case: int) -> list[Value]:
+        if case > 3:
+            return body(count)
+        return either(count.equals(case), lambda hit: body(count.like(case)) if hit else from_case(case + 1))
+
+    return from_case(2)
+
+
+def list_bits(bits: Value, first: Value, listed: Memory, count: Value) -> Value:
+    """Emit a listing of ``first + i`` for each of 32 bits that is set. Returns the new count.
+
+    Up to 8 further places are overwritten, since a loop of whole steps is seldom mispredicted.
+    """
+
+    def step(i: Value, state: list[Value]) -> list[Value]:
+        [rest] = state
+        for j in range(8):
+            (listed + (count + i * 8)).put(j, first + rest.lowest_bit())
+            rest = rest & (rest - 1)
+        return [rest]
+
+    fold((bits.ones() + 7).over(8).max(bits.like(1)), [bits | bits.like(-(2**32))], step)
+    return count + bits.ones()
 
 
 def primitive(emit: Callable[..., Value | None]) -> Any:

@@ -7,13 +7,13 @@ whatever the dtype, and the few values whose rough sizes tie are then put in ord
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numba import uintp
 
 from .jit import helper, inlined
+from .networks import Pairs, bitonic, exchange, sorting
 from .select import PADDING
 from .simd import VECTOR_BYTES, Memory, Value, fold, primitive
 from .threads import aligned
@@ -22,14 +22,6 @@ LANES = VECTOR_BYTES // 4
 
 _BLOCK = 8  # keys that a step of the network holds in registers
 _LAST_KEY = 2**31 - 1
-
-# Batcher's odd-even merge sort; the sort of values that rise and then fall; the merge of two sorted halves.
-_SORT = (
-    *((0, 1), (2, 3), (0, 2), (1, 3), (1, 2), (4, 5), (6, 7), (4, 6), (5, 7), (5, 6)),
-    *((0, 4), (2, 6), (2, 4), (1, 5), (3, 7), (3, 5), (1, 2), (3, 4), (5, 6)),
-)
-_BITONIC = tuple((i, i + step) for step in (4, 2, 1) for i in range(_BLOCK) if not i & step)
-_MERGE = (*((i, 7 - i) for i in range(4)), *_BITONIC[4:])
 
 Lists = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 """``values`` and ``names``, with a row for each lane and a spare one; ``keys``; and the lists' ``sizes``."""
@@ -44,19 +36,16 @@ def lists(room: int, real: Any) -> Lists:
     return aligned(shape, real), aligned(shape, np.int32), keys, np.empty(LANES, np.int64)
 
 
-def _network(pairs: Iterable[tuple[int, int]]) -> Any:
+def _network(pairs: Pairs) -> Any:
     def apply(keys: Memory, low: Value, high: Value, stride: Value) -> None:
-        places = [start + stride * i for start in (low, high) for i in range(_BLOCK // 2)]
-        block = [keys[place] for place in places]
-        for i, j in pairs:
-            block[i], block[j] = block[i].min(block[j]), block[i].max(block[j])
-        for place, key in zip(places, block, strict=True):
-            keys[place] = key
+        exchange([keys + (start + stride * i) * LANES for start in (low, high) for i in range(4)], pairs)
 
     return primitive(apply)
 
 
-_sort_block, _clean_block, _merge_block = map(_network, (_SORT, _BITONIC, _MERGE))
+_sort_block, _clean_block = _network(sorting(range(_BLOCK))), _network(bitonic(range(_BLOCK)))
+# Three stages of a longer merge, whose upper half comes in the opposite order.
+_merge_block = _network([*((i, 7 - i) for i in range(4)), *bitonic(range(4)), *bitonic(range(4, 8))])
 
 
 @inlined

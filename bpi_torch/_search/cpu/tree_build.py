@@ -17,7 +17,7 @@ from numba import uintp
 
 from .jit import helper, kernel
 from .select import cutoff
-from .simd import Memory, Value, fold, primitive
+from .simd import Memory, Value, fold, list_bits, primitive
 
 LEAF = 32
 FAN_BITS = 4
@@ -34,12 +34,29 @@ def middle(a: int, b: int) -> int:
     return a + ((((b - a - 1) >> shift) // 2 + 1) << shift)
 
 
+@primitive
+def _fill_leaf(points: Memory, first: Value, d: Value, tiles: Memory, order: Memory) -> None:
+    def step(j: Value, _: list[Value]) -> list[Value]:
+        for run in range(0, LEAF, 8):
+            (tiles + (first * d + j * LEAF + run))[0] = (points + ((first + run) * d + j)).gather(
+                [d * i for i in range(8)]
+            )
+        return []
+
+    fold(d, [], step)
+    order = order.by(LEAF) + first
+    order[0] = order.full(first) + order.full(0).lane_numbers()
+
+
 @kernel
 def fill(points: np.ndarray, tiles: np.ndarray, order: np.ndarray, start: int, stop: int) -> None:
     """Copy the leaves ``[start, stop)`` of the flattened batch from ``points`` ``(B, M, d)``."""
     size, d = points.shape[1:]
     for position in range(start, stop):
         problem, leaf = position // tiles.shape[1], position % tiles.shape[1]
+        if (leaf + 1) * LEAF <= size:
+            _fill_leaf(points[problem], leaf * LEAF, d, tiles[problem], order[problem])
+            continue
         for slot in range(LEAF):
             row = leaf * LEAF + slot
             order[problem, row] = row
@@ -78,13 +95,7 @@ def _list_leaf(
     keys = (tiles.by(LEAF) + at)[0]
     above, below = (keys.like(pivot) < keys).mask(), (keys < pivot).mask()
     bits = side.equals(0).where((above | below) ^ above.like(2**LEAF - 1), (side < 0).where(below, above))
-
-    def step(i: Value, state: list[Value]) -> list[Value]:
-        listed.put(count + i, first + state[0].lowest_bit())
-        return [state[0] & (state[0] - 1)]
-
-    fold(bits.ones().max(bits.like(1)), [bits | bits.like(2**LEAF)], step)
-    return count + bits.ones()
+    return list_bits(bits, first, listed, count)
 
 
 @helper
@@ -121,7 +132,7 @@ def _halve(
     for swap in range(swaps):
         p, q = moves[uintp(swap)], moves[uintp(half + LEAF + swap)]
         order[uintp(p)], order[uintp(q)] = order[uintp(q)], order[uintp(p)]
-        u, v = p // LEAF * stride + p % LEAF, q // LEAF * stride + q % LEAF
+        u, v = (p & -LEAF) * d + (p & LEAF - 1), (q & -LEAF) * d + (q & LEAF - 1)
         for j in range(d):
             s, t = uintp(u + j * LEAF), uintp(v + j * LEAF)
             tiles[s], tiles[t] = tiles[t], tiles[s]

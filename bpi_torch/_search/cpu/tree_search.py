@@ -1,7 +1,8 @@
 """The kernel that finds neighbours in a k-d tree, from each query's own leaf upwards.
 
 It serves the positions ``[start, stop)`` of the flattened batch, in the order ``rows`` ``(B, >= N)``. In a
-self-search that is the tree's own order, and ``homes`` is empty. The rest is scratch space:
+self-search that is the tree's own order, and ``homes`` is empty. It skips the queries of the span that are
+``settled``, which may be empty too. The rest is scratch space:
 
 - ``x``: the query;
 - ``work``: the reduced distances to a leaf's points, then the gaps to the children of each level's open node;
@@ -153,6 +154,7 @@ def nearest(
     places: np.ndarray,
     distances: np.ndarray,
     indices: np.ndarray,
+    settled: np.ndarray,
     x: np.ndarray,
     work: np.ndarray,
     path: np.ndarray,
@@ -166,7 +168,11 @@ def nearest(
     for problem in range(start // count, (stop - 1) // count + 1):
         points, labels, edges, base = tiles[problem], order[problem], boxes[problem], problem * count
         end, lane, guess = min(stop - base, count), 0, unbounded
+        while settled.size and base + end > max(start, base) and settled[uintp(base + end - 1 - start)]:
+            end -= 1
         for at in range(max(start - base, 0), end):
+            if settled.size and settled[uintp(base + at - start)]:
+                continue
             row = np.int64(rows[uintp(problem), uintp(at)])
             fetch(points, query[problem], own, at, row, x)
             home = at // LEAF if own else np.int64(homes[uintp(problem), uintp(row)])
