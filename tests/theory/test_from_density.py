@@ -123,7 +123,8 @@ class Detached(densities.Normal):
         (Detached(2), "no gradient"),
         (
             distributions.TransformedDistribution(
-                distributions.Uniform(0.0, 1.0), distributions.AffineTransform(0.0, 2.0)
+                distributions.Uniform(0.0, 1.0, validate_args=True),  # torch.compile turns the default off
+                distributions.AffineTransform(0.0, 2.0),
             ),
             "validate_args",
         ),
