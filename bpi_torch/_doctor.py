@@ -15,6 +15,7 @@ from torch import Tensor
 
 from . import __version__
 from ._memory import DEFAULT_BUDGET
+from ._progress import ignore
 from ._search import choice
 from ._search.faiss import FaissStatus, faiss_status
 from ._search.protocol import NORMS, Index, Norm
@@ -206,7 +207,7 @@ def _awkward(d: int, dtype: torch.dtype) -> Tensor:
 
 
 def _neighbours(index: Index) -> tuple[Tensor, Tensor | None]:
-    return index.knn(None, range(1, _K + 1), True, lambda _: None)
+    return index.knn(None, range(1, _K + 1), True, ignore)
 
 
 def _compare(

@@ -13,6 +13,10 @@ _DELAY_SECONDS = 2.0
 Advance = Callable[[int], None]
 
 
+def ignore(_: object) -> None:
+    """Stands in where no one follows the work."""
+
+
 def watched() -> bool:
     """Whether a person is likely to see stderr: it is a terminal or a notebook."""
     return bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules

@@ -29,8 +29,8 @@ class WrongIndices(DenseIndex):
 
 
 class WrongCounts(DenseIndex):
-    def tally(self, query, radius, strict):
-        return super().tally(query, radius, False)
+    def tally(self, query, radius, strict, advance):
+        return super().tally(query, radius, False, advance)
 
 
 class Crashes(DenseIndex):

@@ -61,6 +61,7 @@ def range_count(
     backend: str = "auto",
     device: Devices = None,
     memory: int | str | None = None,
+    progress: bool | None = None,
 ) -> Tensor:
     """``(*batch, N)`` int64 numbers of reference points within ``radius`` of each query.
 
@@ -77,22 +78,20 @@ def range_count(
         raise InputError(
             f"radius has shape {tuple(radii.shape)}. Pass one number, or one for each query: shape {shape}."
         ) from error
-    return (
-        Search(backend, parse_budget(memory), parse_devices(device))
-        .over(points, norm)
-        .count(asked, radii, strict=strict)
-        .view(shape)
-    )
+    searcher = Search(backend, parse_budget(memory), parse_devices(device), progress).over(points, norm)
+    return searcher.count(asked, radii, strict=strict).view(shape)
 
 
 def choose_backend(
     reference: Any, query: Any = None, *, k: int, norm: Norm = "euclidean", device: Devices = None
 ) -> str:
-    """The name of the back end that ``backend="auto"`` takes for this search. All give the same answer."""
+    """The name of the back end that ``backend="auto"`` takes for this search. All give the same answer.
+
+    A sample that is searched in shards gets the back end of its first shard instead.
+    """
     points, asked, _ = _checked(reference, query, norm)
-    return (
-        Search(devices=parse_devices(device)).over(points, norm).backend(asked, _checked_k(k, points, asked))
-    )
+    searcher = Search(devices=parse_devices(device)).over(points, norm)
+    return searcher.backend(asked, _checked_k(k, points, asked))
 
 
 def _checked_k(k: int, points: Tensor, asked: Tensor | None) -> int:

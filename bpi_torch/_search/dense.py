@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from .._progress import Advance
 from . import direct
 from .budget import BudgetedIndex, Tile, at_ranks
 from .protocol import Block, Norm
@@ -60,7 +61,7 @@ class DenseIndex(BudgetedIndex):
 
         return self.tiles(len(query), query.shape[1], height, work)
 
-    def tally(self, query: Tensor, radius: Tensor, strict: bool) -> Tensor:
+    def tally(self, query: Tensor, radius: Tensor, strict: bool, advance: Advance) -> Tensor:
         product = self.norm == "euclidean" and query.shape[-1] >= _PRODUCT_COUNT_DIMENSION
 
         def height() -> int:
@@ -72,8 +73,11 @@ class DenseIndex(BudgetedIndex):
             reference = self.reference[tile.problems]
             return direct.count(reference, query[tile], radius[tile], strict, self.norm, self.scratch)
 
-        parts = self.tiles(len(query), query.shape[1], height, work)
-        return torch.cat([part.flatten() for part in parts]).view(radius.shape)
+        parts = []
+        for part in self.tiles(len(query), query.shape[1], height, work):
+            parts.append(part.flatten())
+            advance(part.numel())
+        return torch.cat(parts).view(radius.shape)
 
     def _width(self, k: int) -> int | None:
         """How many candidates to fetch. None where they would save nothing over differences."""

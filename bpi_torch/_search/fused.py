@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._progress import Advance
+from .._progress import Advance, ignore
 from .cpu import sorting
 from .cpu.filter import PANEL, Arrays, pack
 from .cpu.ranking import FEW
@@ -52,9 +52,9 @@ class FusedIndex(Index):
         named = torch.from_numpy(found.reshape(shape)) if indices else None
         return torch.from_numpy(distances.reshape(shape)), named
 
-    def count(self, query: Tensor | None, radius: Tensor, strict: bool) -> Tensor:
+    def count(self, query: Tensor | None, radius: Tensor, strict: bool, advance: Advance = ignore) -> Tensor:
         # Where its boxes prune nothing, the tree is a vectorised brute force with the same distances.
-        return self._tree.count(query, radius, strict)
+        return self._tree.count(query, radius, strict, advance)
 
     @cached_property
     def _tree(self) -> TreeIndex:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from .._progress import Advance, ignore
 from .direct import within
 from .protocol import Block, Index
 
@@ -40,7 +41,7 @@ class QueryIndex(Index):
         """:meth:`blocks` for given queries."""
 
     @abstractmethod
-    def tally(self, query: Tensor, radius: Tensor, strict: bool) -> Tensor:
+    def tally(self, query: Tensor, radius: Tensor, strict: bool, advance: Advance) -> Tensor:
         """:meth:`count` for given queries."""
 
     def blocks(self, query: Tensor | None, ranks: Sequence[int], indices: bool) -> Iterator[Block]:
@@ -50,7 +51,7 @@ class QueryIndex(Index):
         for block in self.search(self.reference, ranks_with_own(ranks), indices):
             yield drop_own(block, self.reference.shape[1])
 
-    def count(self, query: Tensor | None, radius: Tensor, strict: bool) -> Tensor:
+    def count(self, query: Tensor | None, radius: Tensor, strict: bool, advance: Advance = ignore) -> Tensor:
         if query is not None:
-            return self.tally(query, radius, strict)
-        return uncount_own(self.tally(self.reference, radius, strict), radius, strict)
+            return self.tally(query, radius, strict, advance)
+        return uncount_own(self.tally(self.reference, radius, strict, advance), radius, strict)

@@ -17,7 +17,7 @@ from typing import ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .._progress import Advance
+from .._progress import Advance, ignore
 
 Norm = Literal["euclidean", "max"]
 NORMS = ("euclidean", "max")
@@ -57,7 +57,7 @@ class Index(ABC):
         """
 
     @abstractmethod
-    def count(self, query: Tensor | None, radius: Tensor, strict: bool) -> Tensor:
+    def count(self, query: Tensor | None, radius: Tensor, strict: bool, advance: Advance = ignore) -> Tensor:
         """``(B, N)`` int64 numbers of reference points within ``radius`` ``(B, N)`` of each query.
 
         A point at exactly the radius counts unless ``strict``. "Exactly" means the distance that

@@ -129,7 +129,10 @@ class Searcher:
         """``(B, N)`` numbers of points within ``radius`` ``(B, N)``; at it too unless ``strict``."""
         index, asked, scale = self._ready(query, 1)
         radius = radius.detach().to(self.reference.dtype)
-        return index.count(asked, (radius if scale == 1 else radius * scale).contiguous(), strict)
+        with progress_bar(radius.numel(), "count", "row", self.search.progress) as advance:
+            return index.count(
+                asked, (radius if scale == 1 else radius * scale).contiguous(), strict, advance
+            )
 
     def backend(self, query: Tensor | None, k: int) -> str:
         """The name of the back end for a search of the whole reference, without building it."""

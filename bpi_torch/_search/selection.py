@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._progress import ignore
 from .budget import at_ranks
 from .choice import index_class
 from .distances import magnitude, neighbour_distances
@@ -101,7 +102,7 @@ def without_waiting(
 
 
 def _indices(index: Index, query: Tensor | None, ranks: Sequence[int]) -> Tensor:
-    found = index.knn(None if query is None else query.contiguous(), ranks, True, lambda _: None)[1]
+    found = index.knn(None if query is None else query.contiguous(), ranks, True, ignore)[1]
     assert found is not None
     return found
 

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._memory import allocate, row_chunks
+from .._progress import Advance, ignore
 from . import direct
 from .budget import at_ranks
 from .cells import Cells, members, where
@@ -46,16 +47,17 @@ class ShardedIndex(Index):
             for block in found:
                 yield block._replace(rows=block.rows + problems.start * n)
 
-    def count(self, query: Tensor | None, radius: Tensor, strict: bool) -> Tensor:
+    def count(self, query: Tensor | None, radius: Tensor, strict: bool, advance: Advance = ignore) -> Tensor:
         points = self.reference if query is None else query
         total = allocate(radius.shape, torch.int64, radius.device, None)
         for problems, shards in self._parts(points.shape[1]):
             if shards is None:
                 reference = self.reference[problems]
                 total[problems] = count_of(self.build(reference), points[problems], radius[problems], strict)
+                advance(total[problems].numel())
             else:
                 at = problems.start
-                shards.count(None if query is None else query[at], radius[at], strict, total[at])
+                shards.count(None if query is None else query[at], radius[at], strict, total[at], advance)
         if query is None:
             for chunk in row_chunks(total.numel(), 1, total.device):
                 uncount_own(total.view(-1)[chunk], radius.reshape(-1)[chunk], strict)
@@ -101,7 +103,9 @@ class _Shards:
                 for block in self._across(points, some, bound, halo_ranks, indices):
                     yield drop_own(block, len(points)) if query is None else block
 
-    def count(self, query: Tensor | None, radius: Tensor, strict: bool, total: Tensor) -> None:
+    def count(
+        self, query: Tensor | None, radius: Tensor, strict: bool, total: Tensor, advance: Advance
+    ) -> None:
         """Fill ``total``. Without a query each point counts itself too."""
         points = self.points if query is None else query
         labels = self.labels if query is None else self.cells.label(query)
@@ -118,6 +122,7 @@ class _Shards:
                 halo.append(rows[reach >= self.cells.depth(cell, at)])
                 if index is not None:
                     total[rows] = count_of(index, at.unsqueeze(0), reach.unsqueeze(0), strict)[0]
+                advance(len(rows) - len(halo[-1]))
             del index
         for rows in torch.cat(halo).split(most):
             at, reach, home = points.index_select(0, rows), radius[rows], labels[rows]
@@ -127,6 +132,7 @@ class _Shards:
                 if len(chosen) and (index := self._load(cell, centres, radii)[1]) is not None:
                     total[rows[chosen]] += count_of(index, centres[None], radii[None], strict)[0]
                     del index
+            advance(len(rows))
 
     def _halo_rows(self, result_bytes: int) -> int:
         """How many queries of the halo to search at once. Every such group reads the shards it reaches."""

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .._progress import Advance
+from .._progress import Advance, ignore
 from .protocol import Block, Index, Norm
 
 _BYTES_PER_VALUE = 96  # the temporaries of one bisection step
@@ -37,8 +37,8 @@ class SortedIndex(Index):
     ) -> tuple[Tensor, Tensor | None]:
         return self._index.knn(query, ranks, indices, advance)
 
-    def count(self, query: Tensor | None, radius: Tensor, strict: bool) -> Tensor:
-        return self._index.count(query, radius, strict)
+    def count(self, query: Tensor | None, radius: Tensor, strict: bool, advance: Advance = ignore) -> Tensor:
+        return self._index.count(query, radius, strict, advance)
 
 
 class TorchLineIndex(Index):
@@ -86,7 +86,7 @@ class TorchLineIndex(Index):
             found = self._order.take(offset + torch.where(behind <= ahead, left, right)) if indices else None
             yield Block(rows.squeeze(1), torch.minimum(behind, ahead), found)
 
-    def count(self, query: Tensor | None, radius: Tensor, strict: bool) -> Tensor:
+    def count(self, query: Tensor | None, radius: Tensor, strict: bool, advance: Advance = ignore) -> Tensor:
         counts = []
         for rows, x, offset, left, right in self._chunks(query, 2):
             reach = radius.take(rows).clamp(max=torch.finfo(radius.dtype).max)
@@ -97,4 +97,5 @@ class TorchLineIndex(Index):
                 gap = self._distance(x, offset, further)
                 edges = torch.where(gap < reach if strict else gap <= reach, further, edges)
             counts.append((edges * outward).sum(1) + int(query is not None))
+            advance(len(rows))
         return torch.cat(counts).view(radius.shape)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._progress import Advance
 from .own import QueryIndex
 from .protocol import Block, Norm
 from .remote import Build, blocks_of, count_of
@@ -39,7 +40,7 @@ class SpreadIndex(QueryIndex):
 
         return self._interleaved(share, query.shape[1])
 
-    def tally(self, query: Tensor, radius: Tensor, strict: bool) -> Tensor:
+    def tally(self, query: Tensor, radius: Tensor, strict: bool, advance: Advance) -> Tensor:
         def share(i: int, rows: slice) -> Iterator[tuple[slice, Tensor]]:
             for start in range(rows.start, rows.stop, _COUNT_QUERIES):
                 step = slice(start, min(start + _COUNT_QUERIES, rows.stop))
@@ -48,6 +49,7 @@ class SpreadIndex(QueryIndex):
         total = torch.empty(radius.shape, dtype=torch.int64, device=radius.device)
         for step, counts in self._interleaved(share, query.shape[1]):
             total[:, step] = counts
+            advance(counts.numel())
         return total
 
     def _interleaved(self, share: Callable[[int, slice], Iterator[Any]], queries: int) -> Iterator[Any]:

@@ -15,6 +15,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 import torch
 from torch import Tensor
 
+from .._progress import Advance
 from . import direct
 from .boxes import BoxTree
 from .budget import BudgetedIndex, Tile, at_ranks
@@ -55,18 +56,19 @@ class TiledIndex(BudgetedIndex):
         for rows, found in self._widening(query, beam, descend, brute):
             yield Block(rows, found[0], found[1] if indices else None)
 
-    def tally(self, query: Tensor, radius: Tensor, strict: bool) -> Tensor:
+    def tally(self, query: Tensor, radius: Tensor, strict: bool, advance: Advance) -> Tensor:
         points, n, radii = query.flatten(0, 1), query.shape[1], radius.flatten()
 
         def descend(rows: Tensor, beam: int) -> tuple[Tensor, list[Tensor]]:
             return self._within(_columns(points, rows), rows // n, beam, radii[rows].unsqueeze(-1), strict)
 
         def brute(dense: DenseIndex, rows: Tensor) -> Iterator[tuple[Tensor, list[Tensor]]]:
-            yield rows, [dense.tally(points[rows].unsqueeze(0), radii[rows].unsqueeze(0), strict)[0]]
+            yield rows, [dense.count(points[rows].unsqueeze(0), radii[rows].unsqueeze(0), strict)[0]]
 
         total = torch.empty_like(radii, dtype=torch.int64)
         for rows, (counts,) in self._widening(query, _LEAST_BEAM, descend, brute):
             total.index_copy_(0, rows, counts)
+            advance(len(rows))
         return total.view(radius.shape)
 
     def _widening(

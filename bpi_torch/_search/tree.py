@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
+from .._progress import Advance, ignore
 from .cpu import sorting, tree_build, tree_count, tree_search, tree_settle
 from .cpu.index import Search, SpanIndex
 from .cpu.results import results
 from .cpu.select import PADDING
-from .cpu.threads import aligned, run, spans
+from .cpu.threads import aligned, run, run_spans, spans
 from .cpu.tree_build import DEPTH, FAN, LEAF, middle
 from .protocol import MOST_CPU_ROWS, Norm
 
@@ -130,14 +131,15 @@ class TreeIndex(SpanIndex):
         starts = [(2 * i + 1) * size // (2 * _PROBES) for i in range(_PROBES)]
         return sum(nearest(start, start + 1, *rest) for start in starts) / _PROBES
 
-    def count(self, query: Tensor | None, radius: Tensor, strict: bool) -> Tensor:
+    def count(self, query: Tensor | None, radius: Tensor, strict: bool, advance: Advance = ignore) -> Tensor:
         points, rows, _ = self._arrange(query)
         tree = self._tiles, self._boxes, self._levels, self._points.shape[1], self.norm == "max"
         radii = radius.contiguous().numpy()
         counts = np.empty(radii.shape, np.int64)
         asked = points, rows, query is None, radii, strict
-        run(
-            lambda span: tree_count.within(*tree, *asked, *span, counts, *self._scratch()),
+        run_spans(
+            lambda *span: tree_count.within(*tree, *asked, *span, counts, *self._scratch()),
             spans(counts.size, *self._span_limits(LEAF)),
+            advance,
         )
         return torch.from_numpy(counts)

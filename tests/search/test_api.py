@@ -1,5 +1,7 @@
 """The public searches, and what the door adds to the back ends: scales, gradients, windows and placement."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -35,6 +37,36 @@ def test_batch_shapes_broadcast(left, right):
     torch.testing.assert_close(bpi.knn(x, y, k=3), tuple(truth.topk(3, largest=False)))
     radius = normal(2, 3, 7, seed=2).abs()
     assert torch.equal(bpi.range_count(x, y, radius=radius), (truth <= radius[..., None]).sum(-1))
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((9000, 1), {}),
+        *(((2, 700, 3), {"backend": backend}) for backend in ("tree", "fused", "tiled", "dense")),
+        ((700, 2), {"device": ["cpu", "cpu"]}),
+        ((9000, 2), {"memory": "64KiB"}),
+        ((30, 300, 2), {"memory": "64KiB"}),
+    ],
+)
+@pytest.mark.parametrize("search", [partial(bpi.knn, k=3), partial(bpi.range_count, radius=0.1)])
+def test_a_bar_counts_every_query_once(monkeypatch, search, shape, options):
+    bars = []
+
+    class Bar:
+        def __init__(self, *, total, initial, **_):
+            self.total, self.done = total, initial
+
+        def update(self, amount):
+            self.done += amount
+
+        def close(self):
+            bars.append((self.done, self.total))
+
+    monkeypatch.setattr("tqdm.tqdm", Bar)
+    search(normal(*shape), progress=False, **options)
+    search(normal(*shape), progress=True, **options)
+    assert bars == [(np.prod(shape[:-1]),) * 2]
 
 
 def test_a_list_of_numbers_is_one_column():

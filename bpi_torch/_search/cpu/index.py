@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._progress import Advance
 from ..protocol import Block, Index
 from .results import results
-from .threads import run, spans, stream
+from .threads import run_spans, spans, stream
 
 _BLOCK_VALUES = 2**19
 
@@ -57,11 +57,7 @@ class SpanIndex(Index):
         search = self._searcher(query, np.array(ranks, np.int64))
         batch, size = (self.reference if query is None else query).shape[:2]
         distances, found = results(self.reference, batch * size, len(ranks), indices)
-
-        def work(span: tuple[int, int]) -> int:
-            search(*span, np.empty(0, np.int64), distances, found)
-            return span[1] - span[0]
-
-        run(work, spans(batch * size, *self._span_limits(ranks[-1])), advance)
+        tasks = spans(batch * size, *self._span_limits(ranks[-1]))
+        run_spans(lambda a, b: search(a, b, np.empty(0, np.int64), distances, found), tasks, advance)
         named = torch.from_numpy(found).view(batch, size, -1) if indices else None
         return torch.from_numpy(distances).view(batch, size, -1), named

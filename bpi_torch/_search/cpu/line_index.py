@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._progress import Advance, ignore
 from ..protocol import Norm
 from . import line
 from .index import Search, SpanIndex
-from .threads import run, spans
+from .threads import run_spans, spans
 
 
 def _take(values: np.ndarray, order: np.ndarray) -> np.ndarray:
@@ -59,12 +60,13 @@ class LineIndex(SpanIndex):
         fixed = self._line, self._order, *self._arrange(query), ranks
         return lambda *task: line.nearest(*fixed, *task)
 
-    def count(self, query: Tensor | None, radius: Tensor, strict: bool) -> Tensor:
+    def count(self, query: Tensor | None, radius: Tensor, strict: bool, advance: Advance = ignore) -> Tensor:
         points, rows, own = self._arrange(query)
         radii = _take(radius.numpy(), rows)
         counts = np.empty(rows.shape, np.int64)
-        run(
-            lambda span: line.within(self._line, points, rows, own, radii, strict, *span, counts),
+        run_spans(
+            lambda *span: line.within(self._line, points, rows, own, radii, strict, *span, counts),
             spans(counts.size, *self._span_limits(8)),
+            advance,
         )
         return torch.from_numpy(counts)

@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from ..._progress import Advance, ignore
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -63,7 +65,7 @@ def in_turns(
 def run(
     work: Callable[[Task], Result],
     tasks: Iterable[Task],
-    receive: Callable[[Result], object] = lambda _: None,
+    receive: Callable[[Result], object] = ignore,
 ) -> None:
     """Do all tasks in any order. The caller's thread works too, and it alone calls ``receive`` on results."""
     waiting, results = deque(tasks), deque[Result]()
@@ -89,6 +91,16 @@ def run(
             other.result()
     for result in results:
         receive(result)
+
+
+def run_spans(work: Callable[[int, int], object], tasks: Iterable[tuple[int, int]], advance: Advance) -> None:
+    """Do ``work(start, stop)`` for all spans, and report the length of each that is done."""
+
+    def length(span: tuple[int, int]) -> int:
+        work(*span)
+        return span[1] - span[0]
+
+    run(length, tasks, advance)
 
 
 def stream(work: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
