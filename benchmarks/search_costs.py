@@ -34,8 +34,10 @@ def random_cell(rng: random.Random) -> Cell:
         size, d, k = (
             round(low * (high / low) ** rng.random()) for low, high in ((400, 3e4), (2, 800), (1, 300))
         )
-        if size * (size * (d + 16) + 10 * k * (d + 200)) <= _MOST_WORK:
-            return Cell(size, d, k, rng.choice(DTYPES), rng.choice(KINDS))
+        kind = rng.choice(KINDS)
+        most = _MOST_WORK * (20 if kind == "low-rank" else 1)  # where a tree prunes, it may outgrow the cache
+        if size * (size * (d + 16) + 10 * k * (d + 200)) <= most:
+            return Cell(size, d, k, rng.choice(DTYPES), kind)
 
 
 def fit(name: str, runs: list[Run]) -> tuple[object, ...]:

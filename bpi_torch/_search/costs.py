@@ -13,15 +13,16 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .cpu.ranking import FEW
-from .fused import scores_exactly
+from .fused import may_be_short, scores_exactly
 from .protocol import Norm
 from .tree import TreeIndex
 
 # Each weighs the terms that the function of its name returns.
 BUILD = (2.7e5, 4.5, 0.53, 0.52)
-WALK = (140.0, 0.56, 0.18, 20.0, 210.0)
-FUSED = (5.4e5, 3.9, 0.81, 0.086, 0.13, 520.0, 37.0, 0.57)
+WALK = (140.0, 0.56, 0.18, 0.1, 20.0, 210.0)
+FUSED = (5.4e5, 3.9, 0.81, 0.086, 0.055, 0.13, 520.0, 37.0, 0.57)
 
+_CACHE_BYTES = 2**25  # a tree of this size is read from main memory
 _CLOSE = 1.15  # a probe that cannot gain more than this is not worth its own cost
 _HOPELESS = 0.72  # few data let a tree read its least, so that case has to promise more
 _MOST_THINNING = 8
@@ -36,20 +37,24 @@ def build(reference: Tensor) -> tuple[float, ...]:
 
 def walk(reference: Tensor, k: int, read: float) -> tuple[float, ...]:
     """For one query that reads ``read`` points and box edges."""
-    return 1, read, read * reference.shape[2] * reference.element_size() / 4, k, k > FEW
+    _, size, d = reference.shape
+    words = d * reference.element_size() / 4
+    return 1, read, read * words, read * words * min(1, 4 * size * words / _CACHE_BYTES), k, k > FEW
 
 
 def fused(reference: Tensor, queries: int, k: int, norm: Norm, own: bool) -> tuple[float, ...]:
     batch, size, d = reference.shape
     pairs = size * queries / (2 if own else 1)  # a self-search scores each pair once
     exact = scores_exactly(reference, k, norm)
+    short = not exact and may_be_short(d, norm)
     products = pairs * d * (2 if norm == "max" else 1)
     listed, measured = queries * k * math.log(1.3 * size / k), queries * k * d * (not exact)
     return (
         1 / batch,
         d * (size + queries),
         pairs,
-        products * (not exact),
+        products * (not (exact or short)),
+        products * short,
         products * exact,
         queries,
         listed,

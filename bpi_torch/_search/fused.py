@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from .._progress import Advance, ignore
-from .cpu import sorting
-from .cpu.filter import PANEL, Arrays, pack
+from .cpu import pairs, sorting
+from .cpu.panels import MOST_SHORT_COLUMNS, PANEL, Arrays, pack, short_error
 from .cpu.ranking import FEW
 from .cpu.results import results
 from .cpu.select import PADDING
 from .cpu.shortlist import Shortlist, finish, room_for, sweep
+from .cpu.simd import QUICK_SHORTS
 from .cpu.threads import aligned, in_turns, run, spans, stream
 from .distances import magnitude
 from .protocol import Block, Index, Norm
@@ -26,6 +27,7 @@ _LEAST_WORK = 2**24  # multiply-adds in one task
 _MOST_WORK = 2**32
 _STRIPS = 16  # a long self-search is cut into at least this many
 _CENTRE_ROWS = 15
+_LEAST_SHORT_COLUMNS = 32
 _MAGNITUDE = 40  # scaled coordinates stay under 2**41: squares fit float32, with most room for small ones
 
 Span = tuple[int, int]
@@ -68,11 +70,30 @@ def scores_exactly(reference: Tensor, k: int, norm: Norm) -> bool:
     return reference.dtype == torch.float32 and (norm == "max" or size <= 20 * k or small)
 
 
-def _frame(sides: list[np.ndarray]) -> tuple[np.ndarray, float]:
-    """A centre and a scale. The scores' error grows with the distance from the centre, so it is a median."""
-    sample = np.sort(sides[0][:, :: -(-sides[0].shape[1] // _CENTRE_ROWS)], axis=1)
+def may_be_short(d: int, norm: Norm) -> bool:
+    """Whether 16-bit integers would score faster than floats."""
+    return QUICK_SHORTS and norm == "euclidean" and _LEAST_SHORT_COLUMNS <= d <= MOST_SHORT_COLUMNS
+
+
+def _clumped(sample: np.ndarray) -> bool:
+    """Whether some centred rows are so close that short scores would blur the order of their neighbours."""
+    products, d = np.einsum("ij,kj->ik", sample, sample), sample.shape[1]
+    norms = np.add.outer(products.diagonal(), products.diagonal())
+    # Squared distances within a clump vary by about sqrt(2 / d) of their size.
+    close = (norms - 2 * products) * math.sqrt(2 / d) <= 4 * short_error(d) * norms
+    return bool(close.sum() > len(sample) + 2)  # more than one pair
+
+
+def _frame(sides: list[np.ndarray], norm: Norm) -> tuple[np.ndarray, float, bool]:
+    """A centre, a scale, and whether the sides are short.
+
+    The scores' error grows with the distance from the centre, so it is a median.
+    """
+    sample = sides[0][:, :: -(-sides[0].shape[1] // _CENTRE_ROWS)]
+    centre = np.sort(sample, axis=1)[:, sample.shape[1] // 2].copy()
     largest = max(magnitude(torch.from_numpy(points)) for points in sides)
-    return sample[:, sample.shape[1] // 2].copy(), 2.0 ** min(_MAGNITUDE - math.frexp(largest)[1], 500)
+    short = may_be_short(sample.shape[2], norm) and not _clumped(sample[0] - centre[0])
+    return centre, 2.0 ** min(_MAGNITUDE - math.frexp(largest)[1], 500), short
 
 
 def _tournament(n: int) -> list[Span]:
@@ -81,7 +102,7 @@ def _tournament(n: int) -> list[Span]:
     rounds = [
         [(r, ring), *(((r + t) % ring, (r - t) % ring) for t in range(1, ring // 2 + 1))] for r in range(ring)
     ]
-    meetings = [(min(pair), max(pair)) for pairs in rounds for pair in pairs if max(pair) < n]
+    meetings = [(min(pair), max(pair)) for turn in rounds for pair in turn if max(pair) < n]
     return meetings + [(i, n) for i in range(n)]
 
 
@@ -102,18 +123,25 @@ class _Search:
         self.whole: tuple[np.ndarray, np.ndarray] | None = None  # if set, results go straight into these
         sides = [points.numpy() for points in (index.reference, query) if points is not None]
         self.exact = scores_exactly(index.reference, self.k, index.norm)
-        centre, scale = (sides[0][:, 0].copy(), 1.0) if self.exact else _frame(sides)
+        centre, scale, short = (
+            (np.zeros_like(sides[0][:, 0]), 1.0, False) if self.exact else _frame(sides, index.norm)
+        )
         self.unit = scale if self.max_norm else scale * scale
-        packed = [self._pack(points, centre, scale) for points in sides]
+        packed = [self._pack(points, centre, scale, short) for points in sides]
         self.offering, self.asking = packed[0], packed[-1]
 
-    def _pack(self, points: np.ndarray, centre: np.ndarray, scale: float) -> Arrays:
+    def _pack(self, points: np.ndarray, centre: np.ndarray, scale: float, short: bool) -> Arrays:
         batch, size, d = points.shape
         panels = -(-size // PANEL)
         offsets, slack = aligned((2, batch, panels * PANEL), np.float32)
-        side = points, aligned((batch, panels, d, PANEL), np.float32), offsets, slack
-        tasks = spans(batch * panels, 2**17 // (d * PANEL), 2**24 // (d * PANEL))
-        run(lambda span: pack(side, centre, scale, self.max_norm, self.exact, *span), tasks)
+        packed = aligned((batch, panels, -(-d // 2) if short else d, PANEL), np.float32)
+        side = points, packed, offsets, slack, np.empty((batch, panels * PANEL * short), np.float32)
+
+        def work(span: Span) -> None:
+            spare = np.zeros(((d + 1) * short, PANEL), np.float32)
+            pack(side, centre, scale, self.max_norm, self.exact, *span, spare)
+
+        run(work, spans(batch * panels, 2**18 // (d * PANEL), 2**24 // (d * PANEL)))
         return side
 
     def blocks(self) -> Iterator[Block]:
@@ -176,7 +204,13 @@ class _Search:
     def _sweep(self, shortlist: Shortlist, origin: Span, rows: Span, columns: Span, mirror: bool) -> None:
         tile, hits = aligned((PANEL, PANEL), np.float32), np.empty((2, 2 * PANEL + 1), np.int64)
         width = self.width + PADDING
-        scratch = tile, hits, np.empty(width, np.float32), np.empty((2, width), self.asking[0].dtype)
+        scratch = (
+            tile,
+            hits,
+            np.empty(width, np.float32),
+            pairs.room(),
+            np.empty((2, width), self.asking[0].dtype),
+        )
         options = self.own, mirror, self.max_norm, self.exact, self.unit, self.k
         sweep(self.asking, self.offering, shortlist, origin, rows, columns, *options, *scratch)
 
@@ -188,5 +222,16 @@ class _Search:
             distances, found = (array[first : first + count] for array in self.whole)
         lists = sorting.lists(room_for(self.k), distances.dtype)
         options = self.max_norm, self.exact, self.ranks
-        finish(self.asking, self.offering, shortlist, origin, rows, *options, lists, distances, found)
+        finish(
+            self.asking,
+            self.offering,
+            shortlist,
+            origin,
+            rows,
+            *options,
+            lists,
+            pairs.room(),
+            distances,
+            found,
+        )
         return first, distances, found

@@ -9,14 +9,14 @@ from __future__ import annotations
 import numpy as np
 from numba import uintp
 
-from .filter import PANEL, Arrays, passes, score
+from .filter import passes, score
 from .jit import helper, inlined, kernel
-from .metric import reduced
+from .pairs import measure
+from .panels import PANEL, Arrays
 from .ranking import FEW, least_of, lower_few, shorten
-from .simd import Memory, Value, lowest_bit, primitive
+from .simd import lowest_bit
 from .sorting import LANES, Lists, report, sort
 
-_CHAINS = 8  # exact distances are measured this many at a time, to hide the latency of their sums
 _CACHE_VALUES = 2**16  # the queries that stay in a core's cache while the candidates stream past
 
 Shortlist = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -26,33 +26,6 @@ Shortlist = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 def room_for(k: int) -> int:
     """How many candidates fill a query's list."""
     return 2 * k + 16
-
-
-@primitive
-def _measure_some(
-    query: Memory,
-    points: Memory,
-    names: Memory,
-    first: Value,
-    last: Value,
-    d: Value,
-    max_norm: Value,
-    out: Memory,
-) -> None:
-    """Exact reduced distances to the candidates from ``first`` on, repeating the ``last`` at the end."""
-    rows = [points + d * names.scalar((first + i).min(last)).cast(d.element) for i in range(_CHAINS)]
-    zeros = [query.scalar(0).like(0)] * _CHAINS
-    found = reduced(d, max_norm, zeros, lambda j: [query.scalar(j) - row.scalar(j) for row in rows])
-    for i, value in enumerate(found):
-        out.put(first + i, value)
-
-
-@inlined
-def _measure(
-    query: np.ndarray, points: np.ndarray, max_norm: bool, names: np.ndarray, size: int, out: np.ndarray
-) -> None:
-    for first in range(0, size, _CHAINS):
-        _measure_some(query, points, names, first, size - 1, query.size, max_norm, out)
 
 
 @inlined
@@ -92,17 +65,22 @@ def _make_room(
     unit: float,
     k: int,
     bound: float,
-    size: int,
+    sizes: np.ndarray,
     scores: np.ndarray,
-    names: np.ndarray,
+    lists: np.ndarray,
+    waiting: np.ndarray,
     work: np.ndarray,
 ) -> tuple[float, int]:
-    """Shorten a full list of inexact scores. If they cannot tell the candidates apart, distances do."""
-    found, spare, room = work[0], work[1], size
-    bound, size = _drop_beaten(own_slack, slack, k, k + k // 8 + 1, bound, size, scores, names, found, spare)
+    """Shorten a full list of inexact scores. If they cannot tell the candidates apart, distances do.
+
+    ``query``, ``sizes`` and ``lists`` have one row.
+    """
+    found, spare, names, room = work[0], work[1], lists[0], np.int64(sizes[0])
+    bound, size = _drop_beaten(own_slack, slack, k, k + k // 8 + 1, bound, room, scores, names, found, spare)
     if 2 * size <= k + room:
         return bound, size
-    _measure(query, points, max_norm, names, size, found)
+    sizes[0] = size
+    measure(query, points, max_norm, lists, sizes, waiting, work)
     last, size = shorten(found, names, size, k, k, spare)
     for i in range(size):
         scores[i] = found[i] * unit - (own_slack + slack[uintp(names[i])])
@@ -127,6 +105,7 @@ def sweep(
     tile: np.ndarray,
     hits: np.ndarray,
     spare: np.ndarray,
+    waiting: np.ndarray,
     work: np.ndarray,
 ) -> None:
     """Offer the candidates in the range ``columns`` to the queries in ``rows``. Both start on a panel.
@@ -134,20 +113,24 @@ def sweep(
     The shortlist covers the problems and queries from ``origin`` on. With ``mirror``, only pairs on or above
     the diagonal are scored, and each serves both of its points.
     """
-    count, d = asking[0].shape[1:]
+    count, words, short = asking[0].shape[1], asking[1].shape[2], asking[4].size > 0
     base, room = origin[1], room_for(k)
-    cached = max(1, _CACHE_VALUES // (d * PANEL)) * PANEL
+    cached = max(1, _CACHE_VALUES // (words * PANEL)) * PANEL
     for item in range(len(shortlist[0])):
         problem = origin[0] + item
         query, queries, query_offsets = asking[0][problem], asking[1][problem], asking[2][problem]
         points, candidates, offsets = offering[0][problem], offering[1][problem], offering[2][problem]
         query_slack, slack = asking[3][problem], offering[3][problem]
+        query_steps, steps = asking[4][problem], offering[4][problem]
         bounds, sizes, few = shortlist[0][item], shortlist[1][item], shortlist[4][item]
         scores, names = shortlist[2][item], shortlist[3][item]
         for start in range(rows[0], rows[1], cached):
             for first in range(columns[0], columns[1], PANEL):
                 for at in range(start, min(start + cached, rows[1], first + 1 if mirror else count), PANEL):
-                    score(queries, query_offsets, at, candidates, offsets, first, d, max_norm, exact, tile)
+                    score(
+                        queries, query_offsets, query_steps, at, candidates, offsets, steps, first,
+                        words, max_norm, exact, short, tile,
+                    )  # fmt: skip
                     found = 0
                     for row in range(PANEL):
                         bits = passes(tile, row, bounds, at - base, False)
@@ -180,9 +163,10 @@ def sweep(
                                     scores[slot], names[slot], room, k, k + k // 8, spare
                                 )
                             else:
+                                one = slice(i - base, i - base + 1)
                                 bounds[slot], sizes[slot] = _make_room(
-                                    query[i], query_slack[i], points, slack, max_norm, unit, k,
-                                    bounds[slot], room, scores[slot], names[slot], work,
+                                    query[i : i + 1], query_slack[i], points, slack, max_norm, unit, k,
+                                    bounds[slot], sizes[one], scores[slot], names[one], waiting, work,
                                 )  # fmt: skip
 
 
@@ -197,6 +181,7 @@ def finish(
     exact: bool,
     ranks: np.ndarray,
     lists: Lists,
+    waiting: np.ndarray,
     distances: np.ndarray,
     indices: np.ndarray,
 ) -> None:
@@ -219,18 +204,17 @@ def finish(
                 if exact:
                     for j in range(size):
                         values[lane, j] = scores[slot, j]
-                else:
-                    if size > k:
-                        size = _drop_beaten(
-                            asking[3][problem, i], offering[3][problem], k, k + k // 64, bounds[slot], size,
-                            scores[slot], names[slot], values[lane], values[LANES],
-                        )[1]  # fmt: skip
-                    _measure(
-                        asking[0][problem, i], offering[0][problem], max_norm, names[slot], size, values[lane]
-                    )
+                elif size > k:
+                    size = _drop_beaten(
+                        asking[3][problem, i], offering[3][problem], k, k + k // 64, bounds[slot], size,
+                        scores[slot], names[slot], values[lane], values[LANES],
+                    )[1]  # fmt: skip
                 for j in range(size):
                     labels[lane, j] = names[slot, j]
-                lengths[lane] = size
+                lengths[lane] = sizes[slot] = size
+            if not exact:
+                queries, counts = asking[0][problem][first:], sizes[first - origin[1] :][:lanes]
+                measure(queries, offering[0][problem], max_norm, labels, counts, waiting, values)
             sort(lists, lanes, k)
             for lane in range(lanes):
                 report(

@@ -22,6 +22,7 @@ _FORCED = getattr(config, "CPU_FEATURES", None)
 _FEATURES = codegen.get_host_cpu_features() if _FORCED is None else _FORCED
 # NEON has 32 registers of 16 bytes. Used in pairs, they hold what AVX2's 16 registers hold.
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
+QUICK_SHORTS = "+avx2" in _FEATURES  # whether plus_short_products takes two instructions
 
 _INDEX = ir.IntType(64)
 _LANE = ir.IntType(32)
@@ -131,9 +132,21 @@ class Value:
     def sqrt(self) -> Value:
         return self._call("sqrt")
 
+    def rounded(self) -> Value:
+        """The nearest whole number."""
+        return self._call("rint")
+
     def plus_product(self, a: Value, b: Value) -> Value:
         """``self + a * b``, with one rounding where the host can fuse them."""
         return a._call("fmuladd", b, self)
+
+    def plus_short_products(self, a: Value, b: Value) -> Value:
+        """Read each 32-bit lane as an integer, and add the products of the two halves of ``a`` and ``b``."""
+        halves = ir.VectorType(ir.IntType(16), 2 * self.lanes)
+        a, b = (side._emit("bitcast", side.raw, halves).cast(_LANE) for side in (a, b))
+        products = a * b
+        low, high = (products.pick(range(half, 2 * self.lanes, 2)) for half in (0, 1))
+        return self.from_bits(self.bits() + (low + high))
 
     def where(self, yes: Value, no: Value | float) -> Value:
         return self._emit("select", self.raw, yes.raw, yes.like(no).raw)
@@ -157,9 +170,10 @@ class Value:
         return self._arithmetic("div" if self.real else "udiv", divisor)
 
     def converted(self, other: Value) -> Value:
-        """``other`` in this type. Floats become integers, rounded towards zero, or floats no wider."""
+        """``other`` in this type. Floats become integers, rounded towards zero, or other floats."""
         if self.real and other.real:
-            return self._emit("fptrunc", other.raw, self.raw.type)
+            wider = _bits(self.element) > _bits(other.element)
+            return self._emit("fpext" if wider else "fptrunc", other.raw, self.raw.type)
         return self._emit("sitofp" if self.real else "fptosi", other.raw, self.raw.type)
 
     def largest(self) -> Value:

@@ -1,0 +1,75 @@
+"""Scores from 16-bit integers: their stated bounds hold, and the search that uses them stays exact."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bpi_torch._search import fused
+from bpi_torch._search.cpu.panels import MOST_SHORT_COLUMNS, PANEL, pack
+from bpi_torch._search.tree import TreeIndex
+from tests.search.brute import MEMORY, check_neighbours, draw
+
+
+def shortened(points):
+    """One panel of points: its whole numbers, offsets, slack and steps."""
+    d = points.shape[1]
+    panels, rest = np.empty((1, 1, -(-d // 2), PANEL), np.float32), np.empty((3, 1, PANEL), np.float32)
+    spare = np.zeros((d + 1, PANEL), np.float32)
+    pack((points[None], panels, *rest), np.zeros((1, d)), 1.0, False, False, 0, 1, spare)
+    numbers = panels.view(np.int16).reshape(-1, PANEL, 2).transpose(1, 0, 2).reshape(PANEL, -1)
+    return numbers[:, :d].astype(np.int64), *rest[:, 0].astype(np.float64)
+
+
+@pytest.mark.parametrize("d", [1, 32, 33, 768, MOST_SHORT_COLUMNS])
+def test_bounds_hold_for_points_that_lie_along_the_rounding_errors_of_others(d):
+    points = np.random.default_rng(d).normal(size=(PANEL, d))
+    points[0], points[1], points[2, 0], points[3], points[4] = 1, 0, 1e6, 1e-25, -1e9
+    numbers, _, _, steps = shortened(points)
+    errors = (points - numbers * steps[:, None])[6:12]
+    points[12:18] = errors * (np.linalg.norm(points[6:12], axis=1) / np.linalg.norm(errors, axis=1))[:, None]
+    points[18:24] = -points[12:18]
+
+    numbers, offsets, slack, steps = shortened(points)
+    products = numbers @ numbers.T
+    assert np.abs(products).max() < 2**31
+    scores = np.add.outer(offsets, offsets) - 2 * np.outer(steps, steps) * products
+    truth = np.array([np.square(points - point).sum(1) for point in points])
+    place = (truth - scores) / (2 * np.add.outer(slack, slack))
+    assert 0 < place.min() < place.max() < 1
+    if d == 32:
+        assert place.min() < 0.3 < 0.7 < place.max()  # the bounds are not much wider than need be
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(st.data())
+def test_any_shape_gets_the_distances_of_the_tree(data):
+    size, d = data.draw(st.integers(2, 400)), data.draw(st.integers(1, 300))
+    kind = data.draw(st.sampled_from(["normal", "ties", "constant", "heavy", "clumps"]))
+    dtype = data.draw(st.sampled_from([torch.float32, torch.float64]))
+    scale = data.draw(st.sampled_from([1e-21, 1]))
+    points = scale * draw(kind, (2, size, d), dtype, size)
+    query = data.draw(st.sampled_from([None, scale * draw("heavy", (2, 29, d), dtype)]))
+    ranks = sorted(data.draw(st.sets(st.integers(1, min(size - 1, 40)), min_size=1, max_size=3)))
+    with pytest.MonkeyPatch.context() as patch:
+        for name, answer in [("scores_exactly", False), ("_clumped", False), ("may_be_short", True)]:
+            patch.setattr(fused, name, lambda *_, answer=answer: answer)
+        found, expected = (
+            backend(points, "euclidean", MEMORY).knn(query, ranks, False, lambda _: None)[0]
+            for backend in (fused.FusedIndex, TreeIndex)
+        )
+    assert torch.equal(found, expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_near_twins_that_share_their_integers_are_told_apart(dtype):
+    points = draw("normal", (1, 900, 64), dtype)
+    points[:, 1:40] = points[:, :1] + 1e-5 * points[:, 1:40]
+    check_neighbours(fused.FusedIndex(points, "euclidean", MEMORY), None, [1, 2, 12])
+
+
+def test_tight_clumps_keep_their_floats():
+    noise = draw("normal", (1, 15, 64), torch.float32)[0].numpy()
+    assert not fused._clumped(noise)
+    assert fused._clumped(noise[np.arange(15) % 5] + 0.01 * noise)
