@@ -69,7 +69,8 @@ def main() -> None:
         spent = {name: 1e9 * seconds for name, seconds in _harness.medians(calls).items()}
         runs["BUILD"].append((costs.build(points), spent["BUILD"]))
         runs["WALK"].append((costs.walk(points, k, tree.scanned(k)), spent["WALK"] / cell.size))
-        runs["FUSED"].append((costs.fused(points, cell.size, k, "euclidean", True), spent["FUSED"]))
+        if not costs.clumped(points):
+            runs["FUSED"].append((costs.fused(points, cell.size, k, "euclidean", True), spent["FUSED"]))
         both = {"tree": spent["BUILD"] + spent["WALK"], "fused": spent["FUSED"]}
         if min(both.values()) > 1e7:
             chosen = choose(points, cell.size, k, "euclidean", True)

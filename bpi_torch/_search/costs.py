@@ -12,19 +12,21 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from . import glance
 from .cpu.ranking import FEW
 from .fused import may_be_short, scores_exactly
 from .protocol import Norm
 from .tree import TreeIndex
 
 # Each weighs the terms that the function of its name returns.
-BUILD = (2.7e5, 4.5, 0.53, 0.52)
-WALK = (140.0, 0.56, 0.18, 0.1, 20.0, 210.0)
-FUSED = (5.4e5, 3.9, 0.81, 0.086, 0.055, 0.13, 520.0, 37.0, 0.57)
+BUILD = (9.1e4, 1.6, 0.2, 0.22)
+WALK = (44.0, 0.5, 0.062, 0.026, 8.6, 140.0)
+FUSED = (1.4e5, 1.7, 0.43, 0.021, 0.014, 0.021, 520.0, 19.0, 0.37)
 
 _CACHE_BYTES = 2**25  # a tree of this size is read from main memory
 _CLOSE = 1.15  # a probe that cannot gain more than this is not worth its own cost
 _HOPELESS = 0.72  # few data let a tree read its least, so that case has to promise more
+_CLUMPS = 1.3  # brute force takes about this much longer on clumps, whose scores are hard to tell apart
 _MOST_THINNING = 8
 _LEAST_PROBE_ROWS = 256
 
@@ -66,6 +68,12 @@ def _total(weights: Sequence[float], terms: Sequence[float]) -> float:
     return sum(weight * term for weight, term in zip(weights, terms, strict=True))
 
 
+def clumped(reference: Tensor) -> bool:
+    """Whether points of many columns lie in clumps."""
+    points = reference.detach()[:1].numpy()
+    return points.shape[2] >= 12 and glance.closeness(points, glance.centre(points)) < 0.05
+
+
 def tree_wins(reference: Tensor, queries: int, k: int, norm: Norm, own: bool) -> bool:
     """Where the shape leaves a doubt, a small tree shows how well the data let it prune."""
     _, size, d = reference.shape
@@ -80,6 +88,8 @@ def tree_wins(reference: Tensor, queries: int, k: int, norm: Norm, own: bool) ->
 
     # A query reads least if the data lie on a surface, and most if they fill all their columns.
     least, most = min(size, 192.0 + 2 * k), min(1.15 * size, 100 + (k + 30) * 1.9 ** min(d, 64))
+    if ratio(most) > _CLOSE and ratio(least) < _CLUMPS and clumped(reference):
+        return ratio(read(1)) < _CLUMPS  # in a thinned sample, the leaves would straddle the clumps
     for step in (min(_MOST_THINNING, max(1, size // _LEAST_PROBE_ROWS)), 1):
         if ratio(most) < _CLOSE or ratio(least) > _HOPELESS:
             break

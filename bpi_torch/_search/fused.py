@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._progress import Advance, ignore
+from . import glance
 from .cpu import pairs, sorting
 from .cpu.panels import MOST_SHORT_COLUMNS, PANEL, Arrays, pack, short_error
 from .cpu.ranking import FEW
@@ -26,7 +27,6 @@ from .tree import TreeIndex
 _LEAST_WORK = 2**24  # multiply-adds in one task
 _MOST_WORK = 2**32
 _STRIPS = 16  # a long self-search is cut into at least this many
-_CENTRE_ROWS = 15
 _LEAST_SHORT_COLUMNS = 32
 _MAGNITUDE = 40  # scaled coordinates stay under 2**41: squares fit float32, with most room for small ones
 
@@ -75,24 +75,16 @@ def may_be_short(d: int, norm: Norm) -> bool:
     return QUICK_SHORTS and norm == "euclidean" and _LEAST_SHORT_COLUMNS <= d <= MOST_SHORT_COLUMNS
 
 
-def _clumped(sample: np.ndarray) -> bool:
-    """Whether some centred rows are so close that short scores would blur the order of their neighbours."""
-    products, d = np.einsum("ij,kj->ik", sample, sample), sample.shape[1]
-    norms = np.add.outer(products.diagonal(), products.diagonal())
-    # Squared distances within a clump vary by about sqrt(2 / d) of their size.
-    close = (norms - 2 * products) * math.sqrt(2 / d) <= 4 * short_error(d) * norms
-    return bool(close.sum() > len(sample) + 2)  # more than one pair
+def _blurred(points: np.ndarray, centre: np.ndarray) -> bool:
+    """Whether clumps are too tight for short scores. In one, squared distances vary by sqrt(2 / d) or so."""
+    d = points.shape[2]
+    return glance.closeness(points, centre) * math.sqrt(2 / d) <= 4 * short_error(d)
 
 
 def _frame(sides: list[np.ndarray], norm: Norm) -> tuple[np.ndarray, float, bool]:
-    """A centre, a scale, and whether the sides are short.
-
-    The scores' error grows with the distance from the centre, so it is a median.
-    """
-    sample = sides[0][:, :: -(-sides[0].shape[1] // _CENTRE_ROWS)]
-    centre = np.sort(sample, axis=1)[:, sample.shape[1] // 2].copy()
-    largest = max(magnitude(torch.from_numpy(points)) for points in sides)
-    short = may_be_short(sample.shape[2], norm) and not _clumped(sample[0] - centre[0])
+    """A centre, a scale, and whether the sides are short. The scores' error grows away from the centre."""
+    centre, largest = glance.centre(sides[0]), max(magnitude(torch.from_numpy(points)) for points in sides)
+    short = may_be_short(centre.shape[1], norm) and not _blurred(sides[0], centre)
     return centre, 2.0 ** min(_MAGNITUDE - math.frexp(largest)[1], 500), short
 
 

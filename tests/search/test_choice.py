@@ -47,6 +47,13 @@ def test_a_thin_manifold_in_many_columns_goes_to_the_tree():
     assert choice.choose(normal(1, 20000, 2) @ normal(2, 64), 20000, 4, "euclidean") == "tree"
 
 
+def test_clumps_in_many_columns_go_to_the_tree():
+    noise = normal(1, 3000, 64)
+    which = torch.randint(12, (3000,), generator=torch.Generator().manual_seed(0))
+    assert choice.choose(noise[:, which] + 0.05 * noise, 3000, 16, "euclidean", True) == "tree"
+    assert choice.choose(noise, 3000, 16, "euclidean", True) == "fused"
+
+
 @pytest.mark.parametrize("size", [1, 2, 17, 600, 1100])
 def test_any_size_gets_a_choice(size):
     for queries in (1, 10**6):

@@ -120,7 +120,7 @@ def test_distances_too_close_for_the_sorting_keys_come_out_in_order(backend):
 def test_all_kinds_of_fused_scores_give_the_trees_distances(monkeypatch, kind, k, d):
     points = draw(kind, (1, 700, d), torch.float32)
     expected = TreeIndex(points, "euclidean", MEMORY).knn(None, [k], False, lambda _: None)[0]
-    monkeypatch.setattr(fused, "_clumped", lambda _: False)
+    monkeypatch.setattr(fused, "_blurred", lambda *_: False)
     for exact, short in [(False, False), (False, True), (True, False)]:
         monkeypatch.setattr(fused, "scores_exactly", lambda *_, exact=exact: exact)
         monkeypatch.setattr(fused, "may_be_short", lambda *_, short=short: short)

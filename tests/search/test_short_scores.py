@@ -53,7 +53,7 @@ def test_any_shape_gets_the_distances_of_the_tree(data):
     query = data.draw(st.sampled_from([None, scale * draw("heavy", (2, 29, d), dtype)]))
     ranks = sorted(data.draw(st.sets(st.integers(1, min(size - 1, 40)), min_size=1, max_size=3)))
     with pytest.MonkeyPatch.context() as patch:
-        for name, answer in [("scores_exactly", False), ("_clumped", False), ("may_be_short", True)]:
+        for name, answer in [("scores_exactly", False), ("_blurred", False), ("may_be_short", True)]:
             patch.setattr(fused, name, lambda *_, answer=answer: answer)
         found, expected = (
             backend(points, "euclidean", MEMORY).knn(query, ranks, False, lambda _: None)[0]
@@ -70,6 +70,6 @@ def test_near_twins_that_share_their_integers_are_told_apart(dtype):
 
 
 def test_tight_clumps_keep_their_floats():
-    noise = draw("normal", (1, 15, 64), torch.float32)[0].numpy()
-    assert not fused._clumped(noise)
-    assert fused._clumped(noise[np.arange(15) % 5] + 0.01 * noise)
+    noise = draw("normal", (1, 15, 64), torch.float32).numpy()
+    assert not fused._blurred(noise, np.zeros((1, 64)))
+    assert fused._blurred(noise[:, np.arange(15) % 5] + 0.01 * noise, np.zeros((1, 64)))
