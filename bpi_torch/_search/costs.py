@@ -21,7 +21,7 @@ from .tree import TreeIndex
 # Each weighs the terms that the function of its name returns.
 BUILD = (9.1e4, 1.6, 0.2, 0.22)
 WALK = (44.0, 0.5, 0.062, 0.026, 8.6, 140.0)
-FUSED = (1.4e5, 1.7, 0.43, 0.021, 0.014, 0.021, 520.0, 19.0, 0.37)
+FUSED = (1.3e5, 1.9, 0.4, 0.023, 0.015, 0.019, 530.0, 19.0, 0.21)
 
 _CACHE_BYTES = 2**25  # a tree of this size is read from main memory
 _CLOSE = 1.15  # a probe that cannot gain more than this is not worth its own cost
@@ -50,7 +50,10 @@ def fused(reference: Tensor, queries: int, k: int, norm: Norm, own: bool) -> tup
     exact = scores_exactly(reference, k, norm)
     short = not exact and may_be_short(d, norm)
     products = pairs * d * (2 if norm == "max" else 1)
-    listed, measured = queries * k * math.log(1.3 * size / k), queries * k * d * (not exact)
+    listed, measured = (
+        queries * k * math.log(1.3 * size / k),
+        queries * k * d * reference.element_size() / 4 * (not exact),
+    )
     return (
         1 / batch,
         d * (size + queries),
