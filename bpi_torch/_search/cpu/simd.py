@@ -22,7 +22,10 @@ _FORCED = getattr(config, "CPU_FEATURES", None)
 _FEATURES = codegen.get_host_cpu_features() if _FORCED is None else _FORCED
 # NEON has 32 registers of 16 bytes. Used in pairs, they hold what AVX2's 16 registers hold.
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
-QUICK_SHORTS = "+avx2" in _FEATURES  # whether plus_short_products takes two instructions
+_NEEDED, _SHORT_PRODUCTS = {32: ("+avx2", "avx2.pmadd.wd"), 64: ("+avx512bw", "avx512.pmaddw.d.512")}[
+    VECTOR_BYTES
+]
+QUICK_SHORTS = _NEEDED in _FEATURES
 
 _INDEX = ir.IntType(64)
 _LANE = ir.IntType(32)
@@ -143,10 +146,17 @@ class Value:
     def plus_short_products(self, a: Value, b: Value) -> Value:
         """Read each 32-bit lane as an integer, and add the products of the two halves of ``a`` and ``b``."""
         halves = ir.VectorType(ir.IntType(16), 2 * self.lanes)
-        a, b = (side._emit("bitcast", side.raw, halves).cast(_LANE) for side in (a, b))
-        products = a * b
-        low, high = (products.pick(range(half, 2 * self.lanes, 2)) for half in (0, 1))
-        return self.from_bits(self.bits() + (low + high))
+        a, b = (side._emit("bitcast", side.raw, halves) for side in (a, b))
+        if QUICK_SHORTS:  # older releases of LLVM do not find this instruction in the generic form
+            kind = ir.FunctionType(self._shaped(_LANE), [halves, halves])
+            function = cgutils.get_or_insert_function(
+                self.builder.module, kind, f"llvm.x86.{_SHORT_PRODUCTS}"
+            )
+            sums = self._emit("call", function, [a.raw, b.raw])
+        else:
+            products = a.cast(_LANE) * b.cast(_LANE)
+            sums = products.pick(range(0, 2 * self.lanes, 2)) + products.pick(range(1, 2 * self.lanes, 2))
+        return self.from_bits(self.bits() + sums)
 
     def where(self, yes: Value, no: Value | float) -> Value:
         return self._emit("select", self.raw, yes.raw, yes.like(no).raw)
