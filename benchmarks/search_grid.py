@@ -19,6 +19,7 @@ import torch
 
 import bpi_torch as bpi
 from bpi_torch._search.cpu import simd, threads
+from bpi_torch._search.fused import may_be_short
 from bpi_torch._search.tree import TreeIndex
 
 from . import _harness
@@ -186,41 +187,50 @@ _SUMS = 12
 
 
 @simd.primitive
-def _multiply_adds(vectors: simd.Memory, steps: simd.Value) -> None:
-    x = vectors[_SUMS]
-    sums = simd.fold(
-        steps, [vectors[i] for i in range(_SUMS)], lambda _, sums: [x.plus_product(s, x) for s in sums]
-    )
-    for i, total in enumerate(sums):
+def _multiply_adds(vectors: simd.Memory, steps: simd.Value, shorts: simd.Value) -> None:
+    x, first = vectors[_SUMS], [vectors[i] for i in range(_SUMS)]
+
+    def spin(short: bool) -> list[simd.Value]:
+        add = simd.Value.plus_short_products if short else simd.Value.plus_product
+        return simd.fold(steps, first, lambda _, sums: [add(x, s, x) for s in sums])
+
+    for i, total in enumerate(simd.either(shorts, spin)):
         vectors[i] = total
 
 
 @numba.njit(nogil=True)
-def _spin(vectors: np.ndarray, steps: int) -> None:
-    _multiply_adds(vectors, steps)
+def _spin(vectors: np.ndarray, steps: int, shorts: bool) -> None:
+    _multiply_adds(vectors, steps, shorts)
 
 
-def machine_limits() -> tuple[float, float]:
-    """Float32 operations and bytes copied (read plus written) a second, on all threads."""
+def operations(shorts: bool) -> float:
+    """Multiplications and additions a second on all threads, of float32 or of 16-bit integers."""
     workers, lanes, steps = range(torch.get_num_threads()), simd.VECTOR_BYTES // 4, 10**7
     vectors = np.full((len(workers), _SUMS + 1, lanes), 0.5, np.float32)
-    _spin(vectors[0], 1)  # compiles it
-    spin = steady(lambda: threads.run(lambda i: _spin(vectors[i], steps), workers))
+    _spin(vectors[0], 1, shorts)  # compiles it
+    spin = steady(lambda: threads.run(lambda i: _spin(vectors[i], steps, shorts), workers))
+    return (4 if shorts else 2) * _SUMS * lanes * steps * len(workers) / spin
+
+
+def bandwidth() -> float:
+    """Bytes copied (read plus written) a second, on all threads."""
+    workers = range(torch.get_num_threads())
     source, copy = np.ones((2, len(workers), 2**28 // len(workers)), np.uint8)
     move = steady(lambda: threads.run(lambda i: np.copyto(copy[i], source[i]), workers))
-    return 2 * _SUMS * lanes * steps * len(workers) / spin, 2 * source.nbytes / move
+    return 2 * source.nbytes / move
 
 
 def shares(shrink: int) -> Iterator[tuple[object, ...]]:
     """The work that each algorithm cannot avoid, over the time of the whole call."""
-    flops, bandwidth = machine_limits()
-    yield "Machine: fused multiply-adds", f"{flops / 1e9:.3g} GFLOP/s", ""
-    yield "Machine: memory copy", f"{bandwidth / 1e9:.3g} GB/s", ""
+    limits = {"GFLOP/s": operations(False), "GOP/s": operations(True), "GB/s": bandwidth()}
+    for name, unit in zip(
+        ("float32 multiply-adds", "16-bit multiply-adds", "memory copy"), limits, strict=True
+    ):
+        yield f"Machine: {name}", f"{limits[unit] / 1e9:.3g} {unit}", ""
 
-    def row(label: str, amount: float, call: Callable[[], object], arithmetic: bool) -> tuple[object, ...]:
+    def row(label: str, amount: float, call: Callable[[], object], unit: str) -> tuple[object, ...]:
         rate = amount / steady(call)
-        unit, limit = ("GFLOP/s", flops) if arithmetic else ("GB/s", bandwidth)
-        return label, f"{rate / 1e9:.3g} {unit}", f"{rate / limit:.0%}"
+        return label, f"{rate / 1e9:.3g} {unit}", f"{rate / limits[unit]:.0%}"
 
     for backend, size, d in [
         ("fused", 10**4, 768),
@@ -233,19 +243,20 @@ def shares(shrink: int) -> Iterator[tuple[object, ...]]:
         points = torch.from_numpy(sample(Cell(size, d, 16, "float32", "uniform")))
         label, search = f"{size:,} x {d}", partial(bpi.knn, points, k=16, backend=backend, progress=False)
         if backend == "fused":
-            yield row(f"fused, {label}: each pair's dot product", size**2 * d, search, True)
+            unit = "GOP/s" if may_be_short(d, "euclidean") else "GFLOP/s"
+            yield row(f"fused, {label}: each pair's dot product", size**2 * d, search, unit)
         elif backend == "sorted":
-            yield row(f"sorted, {label}: input and results", size * (4 + 16 * 12), search, False)
+            yield row(f"sorted, {label}: input and results", size * (4 + 16 * 12), search, "GB/s")
         else:
             build = partial(TreeIndex, points[None], "euclidean", 0)
             yield row(
                 f"tree, {label}: distances to the points and boxes read",
                 3 * d * size * build().scanned(16),
                 search,
-                True,
+                "GFLOP/s",
             )
             yield row(
-                f"tree build, {label}: one pass a level", 4 * d * size * math.log2(size / 32), build, False
+                f"tree build, {label}: one pass a level", 4 * d * size * math.log2(size / 32), build, "GB/s"
             )
 
 
