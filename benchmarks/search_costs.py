@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from scipy.optimize import nnls
 
+from bpi_torch._progress import ignore
 from bpi_torch._search import costs
 from bpi_torch._search.choice import choose
 from bpi_torch._search.fused import FusedIndex
@@ -58,7 +59,7 @@ def main() -> None:
     while time.monotonic() < end:
         cell = random_cell(rng)
         points, k = torch.from_numpy(sample(cell))[None], cell.k
-        shape, asked = (points, "euclidean", 2**28), (None, range(1, k + 1), True, lambda _: None)
+        shape, asked = (points, "euclidean", 2**28), (None, range(1, k + 1), True, ignore)
         tree = TreeIndex(*shape)
         calls: dict[str, Callable[[], object]] = {
             "BUILD": partial(TreeIndex, *shape),

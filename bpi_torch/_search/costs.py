@@ -31,16 +31,20 @@ _MOST_THINNING = 8
 _LEAST_PROBE_ROWS = 256
 
 
+def _words(reference: Tensor) -> float:
+    """The 4-byte words of one point."""
+    return reference.shape[2] * reference.element_size() / 4
+
+
 def build(reference: Tensor) -> tuple[float, ...]:
     batch, size, d = reference.shape
     moves = size * math.log2(size / 16 + 1)
-    return 1 / batch, moves, moves * d * reference.element_size() / 4, moves * d
+    return 1 / batch, moves, moves * _words(reference), moves * d
 
 
 def walk(reference: Tensor, k: int, read: float) -> tuple[float, ...]:
     """For one query that reads ``read`` points and box edges."""
-    _, size, d = reference.shape
-    words = d * reference.element_size() / 4
+    size, words = reference.shape[1], _words(reference)
     return 1, read, read * words, read * words * min(1, 4 * size * words / _CACHE_BYTES), k, k > FEW
 
 
@@ -50,10 +54,8 @@ def fused(reference: Tensor, queries: int, k: int, norm: Norm, own: bool) -> tup
     exact = scores_exactly(reference, k, norm)
     short = not exact and may_be_short(d, norm)
     products = pairs * d * (2 if norm == "max" else 1)
-    listed, measured = (
-        queries * k * math.log(1.3 * size / k),
-        queries * k * d * reference.element_size() / 4 * (not exact),
-    )
+    listed = queries * k * math.log(1.3 * size / k)
+    measured = queries * k * _words(reference) * (not exact)
     return (
         1 / batch,
         d * (size + queries),

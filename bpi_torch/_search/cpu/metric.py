@@ -11,6 +11,8 @@ from collections.abc import Callable
 
 from .simd import Value, either, fold
 
+ROUNDOFF = 2.0**-24  # of float32, in which rough distances are taken
+
 
 def accumulated(total: Value, difference: Value, largest: bool) -> Value:
     """A reduced distance after one more column."""

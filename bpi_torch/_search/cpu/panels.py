@@ -21,14 +21,13 @@ import math
 import numpy as np
 
 from .jit import helper, kernel
-from .metric import reduced
-from .simd import VECTOR_BYTES, Memory, Value, fold, primitive
+from .metric import ROUNDOFF, reduced
+from .simd import VECTOR_BYTES, Memory, Value, copy_columns, fold, primitive
 
 VECTORS = 3
 PANEL = VECTORS * VECTOR_BYTES // 4
 MOST_SHORT_COLUMNS = 2**16
 
-_UNIT = 2.0**-24
 _UNDERFLOW = 2.0**-120
 # In steps. Up to MOST_SHORT_COLUMNS, a rounded norm stays under the root of 2**31, so a dot product fits.
 _NORM, _COORDINATE = 45_000, 32_760
@@ -47,19 +46,12 @@ def _transpose(
     points: Memory, first: Value, last: Value, d: Value, centre: Memory, scale: Value, panel: Memory
 ) -> None:
     """Copy the rows from ``first`` on, repeating the ``last`` at the end."""
-    panel, scale = panel.by(8), scale.splat(8)
+    scale, floats = scale.splat(8), panel.by(8).full(0)
 
-    def run(number: Value, _: list[Value]) -> list[Value]:
-        rows = [(first + number * 8 + i).min(last) * d for i in range(8)]
+    def placed(j: Value, x: Value) -> Value:
+        return floats.converted((scale.converted(x) - scale.converted(centre.scalar(j).splat(8))) * scale)
 
-        def step(j: Value, _: list[Value]) -> list[Value]:
-            x, middle = map(scale.converted, [(points + j).gather(rows), centre.scalar(j).splat(8)])
-            (panel + j * PANEL)[number] = panel.full(0).converted((x - middle) * scale)
-            return []
-
-        return fold(d, [], step)
-
-    fold(d.like(PANEL // 8), [], run)
+    copy_columns(points, first, last, d, panel.by(PANEL), placed)
 
 
 @primitive
@@ -111,7 +103,7 @@ def pack(
     # In units of roundoff times the two squared norms: 2d + 4 for the score's sum (8 if it is of integers),
     # 2d + 4 for the exact sum, d for the norms' own sums, 4 for rounding the points, and a margin. The max
     # norm has no sums.
-    error = _UNIT * (16 if max_norm else 3.25 * d + 40 if short else 5.25 * d + 32)
+    error = ROUNDOFF * (16 if max_norm else 3.25 * d + 40 if short else 5.25 * d + 32)
     # Squares underflow in the scores, and in the exact sums too, which are not scaled.
     floor = d * max(_UNDERFLOW, np.finfo(points.dtype).tiny * scale * (1.0 if max_norm else scale))
     usual = short_error(d)
@@ -122,7 +114,7 @@ def pack(
         _transpose(points[problem], first, size - 1, d, centre[problem], scale, floats)
         _norms(floats, d, max_norm, offsets[problem], first)
         if short:
-            _norms(floats, d, short, steps[problem], first)
+            _norms(floats, d, True, steps[problem], first)
             _shorten(floats, len(packed), packed, first, offsets[problem], steps[problem], slack[problem])
         for row in range(first, first + PANEL):
             norm = 0.0 if exact else offsets[problem, row]

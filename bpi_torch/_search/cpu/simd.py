@@ -3,7 +3,8 @@
 numba's auto-vectoriser cannot keep a sorting network or a tile of sums in registers. A :func:`primitive` is a
 Python function that runs once, at compile time, on :class:`Value` and :class:`Memory` arguments. What it does
 to them is emitted inline as generic LLVM vector code, so its Python loops are unrolled and its lists are
-registers. LLVM lowers that code to AVX2, AVX-512, NEON or whatever else the host has.
+registers. LLVM lowers that code to AVX2, AVX-512, NEON or whatever else the host has. Only
+:meth:`Value.plus_short_products` names an instruction.
 """
 
 from __future__ import annotations
@@ -327,6 +328,28 @@ def unrolled(count: Value, body: Callable[[Value], list[Value]]) -> list[Value]:
         return either(count.equals(case), lambda hit: body(count.like(case)) if hit else from_case(case + 1))
 
     return from_case(2)
+
+
+def copy_columns(
+    points: Memory,
+    first: Value,
+    last: Value,
+    d: Value,
+    target: Memory,
+    convert: Callable[[Value, Value], Value],
+) -> None:
+    """Emit ``target[j] = convert(j, column j)`` for the rows from ``first`` on, repeating the ``last``."""
+
+    def run(number: Value, _: list[Value]) -> list[Value]:
+        rows = [(first + number * 8 + i).min(last) * d for i in range(8)]
+
+        def step(j: Value, _: list[Value]) -> list[Value]:
+            (target + number * 8)[j] = convert(j, (points + j).gather(rows))
+            return []
+
+        return fold(d, [], step)
+
+    fold(d.like(target.lanes // 8), [], run)
 
 
 def list_bits(bits: Value, first: Value, listed: Memory, count: Value) -> Value:

@@ -17,7 +17,7 @@ from numba import uintp
 
 from .jit import helper, kernel
 from .select import cutoff
-from .simd import Memory, Value, fold, list_bits, primitive
+from .simd import Memory, Value, copy_columns, fold, list_bits, primitive
 
 LEAF = 32
 FAN_BITS = 4
@@ -35,15 +35,8 @@ def middle(a: int, b: int) -> int:
 
 
 @primitive
-def _fill_leaf(points: Memory, first: Value, d: Value, tiles: Memory, order: Memory) -> None:
-    def step(j: Value, _: list[Value]) -> list[Value]:
-        for run in range(0, LEAF, 8):
-            (tiles + (first * d + j * LEAF + run))[0] = (points + ((first + run) * d + j)).gather(
-                [d * i for i in range(8)]
-            )
-        return []
-
-    fold(d, [], step)
+def _fill_leaf(points: Memory, first: Value, last: Value, d: Value, tiles: Memory, order: Memory) -> None:
+    copy_columns(points, first, last, d, tiles.by(LEAF) + first * d, lambda _, column: column)
     order = order.by(LEAF) + first
     order[0] = order.full(first) + order.full(0).lane_numbers()
 
@@ -54,14 +47,10 @@ def fill(points: np.ndarray, tiles: np.ndarray, order: np.ndarray, start: int, s
     size, d = points.shape[1:]
     for position in range(start, stop):
         problem, leaf = position // tiles.shape[1], position % tiles.shape[1]
-        if (leaf + 1) * LEAF <= size:
-            _fill_leaf(points[problem], leaf * LEAF, d, tiles[problem], order[problem])
-            continue
-        for slot in range(LEAF):
-            row = leaf * LEAF + slot
-            order[problem, row] = row
+        _fill_leaf(points[problem], leaf * LEAF, size - 1, d, tiles[problem], order[problem])
+        for slot in range(size - leaf * LEAF, LEAF):
             for j in range(d):
-                tiles[problem, leaf, j, slot] = points[problem, row, j] if row < size else np.inf
+                tiles[problem, leaf, j, slot] = np.inf
 
 
 @primitive

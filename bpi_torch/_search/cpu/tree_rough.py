@@ -15,7 +15,7 @@ import numpy as np
 from numba import uintp
 
 from .jit import inlined
-from .metric import distance, reduced
+from .metric import ROUNDOFF, distance, reduced
 from .simd import Memory, Value, either, fold, primitive, unrolled
 from .threads import aligned
 from .tree_build import FAN, LEAF
@@ -26,7 +26,6 @@ NO_KEY = 0x7F800000  # the bits of infinity
 MARGIN = 2**14  # a search reads all that is within this of its k-th key: a thousandth, and more than any tail
 
 _REACH = 2.0**40  # of the rough coordinates: their squares fit float32, with most room for small ones
-_UNIT = 2.0**-24
 _UNDERFLOW = 2.0**-60
 
 
@@ -177,8 +176,8 @@ def confirm(
     zero, tails = x.full(0), ranked.full(tail)
     # Rounding moves each point by a unit of its norm, and each sum by a unit a term.
     [norm] = reduced(d, max_norm, [zero], lambda j: [x[j]])
-    fixed = distance(norm, max_norm) * (3 * _UNIT) + zero.converted(exact.full(floor))
-    growth = zero.converted(ranked.full(d + 8)) * (2 * _UNIT)
+    fixed = distance(norm, max_norm) * (3 * ROUNDOFF) + zero.converted(exact.full(floor))
+    growth = zero.converted(ranked.full(d + 8)) * (2 * ROUNDOFF)
 
     def step(i: Value, state: list[Value]) -> list[Value]:
         rank = ranks.scalar(i)

@@ -168,6 +168,7 @@ def nearest(
     for problem in range(start // count, (stop - 1) // count + 1):
         points, labels, edges, base = tiles[problem], order[problem], boxes[problem], problem * count
         end, lane, guess = min(stop - base, count), 0, unbounded
+        # The last query that walks has to be the last of the loop, since it empties the lanes.
         while settled.size and base + end > max(start, base) and settled[uintp(base + end - 1 - start)]:
             end -= 1
         for at in range(max(start - base, 0), end):
