@@ -14,8 +14,8 @@ from bpi_torch._methods.information.curve import Curve, information_curve
 from bpi_torch._methods.information.divergence import divergence_curve
 from bpi_torch._methods.information.frame import normal_scores
 from bpi_torch._methods.information.neighbours import default_k, octaves
-from bpi_torch._methods.information.parts import Part
 from bpi_torch._options import Run
+from bpi_torch._samples.table import Table
 
 from ..information_tasks import (
     CONDITIONAL,
@@ -54,7 +54,7 @@ def _samples(task: Task | Lifelike, rng: np.random.Generator) -> list[Tensor]:
 
 def of_information(*sides: Tensor) -> Curve:
     """The curve of two variables, and of a condition if there is a third."""
-    parts = [Part.of(side) for side in sides]
+    parts = [Table.of(side) for side in sides]
     x, y, given = normal_scores([*parts, parts[0].nothing()][:3], seed=0)
     ranks = octaves(default_k(x.numbers.shape[1], few=y.discrete))
     run = Run.from_options({})

@@ -26,7 +26,6 @@ from bpi_torch._methods.information.blind_spot import with_blind_spot
 from bpi_torch._methods.information.divergence import copula_divergence
 from bpi_torch._methods.information.learned import counted, fitted, is_gaussian_copula
 from bpi_torch._methods.information.learned_divergence import log_ratio
-from bpi_torch._methods.information.parts import Part
 from bpi_torch._methods.information.question import Question, ceiling
 from bpi_torch._methods.learned import allowances
 from bpi_torch._methods.learned.blend import blend, widened_errors
@@ -36,6 +35,7 @@ from bpi_torch._methods.learned.folds import worth_learning
 from bpi_torch._methods.learned.model import learn
 from bpi_torch._methods.learned.shortfall import LackOfFit, lack_of_fit, shortfall
 from bpi_torch._options import Run
+from bpi_torch._samples.table import Table
 
 from .. import information_tasks
 from ..families import DEVELOPMENT, SUITE, Family, truth
@@ -71,7 +71,7 @@ class Sample:
 
     def question(self) -> Question:
         whole = self.case.measure == "total_correlation"
-        parts = [Part.of(each[None]) for each in (self.data[0].split(1, 1) if whole else self.data)]
+        parts = [Table.of(each[None]) for each in (self.data[0].split(1, 1) if whole else self.data)]
         return Question(parts[:2], parts[2]) if len(self.data) == 3 else Question(parts, parts[0].nothing())
 
     def measured(self, step: str, measure: Callable[[], Any]) -> Any:

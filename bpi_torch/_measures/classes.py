@@ -5,39 +5,48 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+from torch import Tensor
+
 from .._errors import DataWarning
-from .._methods.information.parts import cells
 from .._options import Run
 from .._samples.columns import FEW_LEVELS, ROWS_PER_CELL
-from .._samples.sample import Sample
+from .._samples.labels import Classes
+from .._samples.table import cells
 from .._samples.variable import listed
 
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d(e[-+]?\d+)?\s*", re.IGNORECASE)
 _CODE = re.compile(r"-?\d+(\.0)?")
 
 
-def check_classes(name: str, sample: Sample, run: Run, *, beside_numbers: bool) -> None:
-    """Give at most one warning for the labels ``sample``. A rare class is a fault only ``beside_numbers``."""
-    classes, rows = sample.classes or (), sample.points.shape[1]
+def check_classes(name: str, labels: Tensor, classes: Classes, run: Run, *, beside_numbers: bool) -> None:
+    """Give at most one warning for each column of the ``labels`` ``(B, T, c)`` of the argument ``name``.
+
+    A rare class is a fault only ``beside_numbers``.
+    """
+    for at, (codes, names) in enumerate(zip(labels.split(1, 2), classes.names, strict=True)):
+        if text := _fault(classes.place(at, name), codes, names, beside_numbers):
+            run.warn(DataWarning(text))
+
+
+def _fault(name: str, codes: Tensor, classes: Sequence[str], beside_numbers: bool) -> str | None:
+    rows = codes.shape[1]
     if len(classes) > max(FEW_LEVELS, rows / ROWS_PER_CELL) and (example := _misread_number(classes)):
-        text = (
+        return (
             f"The values of {name} look like measurements, such as {example!r}, but were read as "
             f"{len(classes):,} classes. Convert them to numbers, minding stray words and decimal commas."
         )
-    elif len(classes) >= rows > FEW_LEVELS and (cells(sample.points)[1] == 1).all():
-        text = (
+    if len(classes) >= rows > FEW_LEVELS and (cells(codes)[1] == 1).all():
+        return (
             f"Every row of {name} is a class of its own, so no information can show. If it is an identifier "
             "or a date, leave it out."
         )
-    elif beside_numbers and (alone := sample.points[..., 0][cells(sample.points)[1] == 1].unique().tolist()):
-        text = (
+    if beside_numbers and (alone := codes[..., 0][cells(codes)[1] == 1].unique().tolist()):
+        return (
             f"Classes of {name} with only one member: {listed([repr(classes[code]) for code in alone])}. "
             "Such a row has no neighbour in its class and adds no information. Merge rare classes, or pass "
             "measurements as numbers."
         )
-    else:
-        return
-    run.warn(DataWarning(text))
+    return None
 
 
 def _misread_number(classes: Sequence[str]) -> str | None:

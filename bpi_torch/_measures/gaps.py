@@ -15,7 +15,7 @@ from .._samples.convert import as_tensor
 from .._samples.labels import encode
 from .._samples.variable import listed
 from .information import column_words
-from .variables import Argument, Table
+from .variables import Argument, RawTable
 
 Pair = tuple[int, int]
 
@@ -38,11 +38,11 @@ class Block(NamedTuple):
 class Gaps:
     """Where the d columns of a table, and then a target, have values: ``present`` is ``(d [+ 1], T)``."""
 
-    table: Table
+    table: RawTable
     present: np.ndarray
 
     @classmethod
-    def of(cls, table: Table, target: Mapping[str, Argument]) -> Gaps | None:
+    def of(cls, table: RawTable, target: Mapping[str, Argument]) -> Gaps | None:
         """None if all columns miss the same rows, or if their lengths differ, which reading them reports."""
         lines = [
             _present(Argument(None, column) if label else Argument(column, None), "x")

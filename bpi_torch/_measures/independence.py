@@ -16,11 +16,11 @@ from .._methods.common.outcome import Method
 from .._methods.common.subsamples import thinning
 from .._methods.independence.smooth_test import SmoothTest
 from .._methods.information.method import InformationMethod
-from .._methods.information.parts import Part, joined
 from .._options import Options, Run
 from .._progress import progress_bar
 from .._samples.rows import Rows
 from .._samples.seeds import numpy_generator, permutation
+from .._samples.table import Table, joined
 from .information import chosen_method, varying_information
 from .report import home_of, report
 from .variables import arguments_of, read_variables, warn_of_copies, without_conditioned, without_constants
@@ -132,7 +132,7 @@ def independence_test(
     return IndependenceTest(estimate=estimate, permutations=made, _pvalue=pvalue)
 
 
-def _subsample(parts: Sequence[Part], run: Run) -> tuple[Tensor, Run]:
+def _subsample(parts: Sequence[Table], run: Run) -> tuple[Tensor, Run]:
     """Rows that stand for the weighted law, and their run. Groups to be exchanged are cut to one size."""
     points = joined(parts).numbers
     [rows] = thinning(points, run).draw(1, run.seed)
@@ -178,7 +178,7 @@ def _sequential(
 
 
 def _unconditional(
-    first: Part, second: Part, value: Tensor, live: Tensor, most: int, method: InformationMethod, run: Run
+    first: Table, second: Table, value: Tensor, live: Tensor, most: int, method: InformationMethod, run: Run
 ) -> tuple[Tensor, Tensor]:
     rows, quiet = first.numbers.shape[1], _quiet(run)
 
@@ -189,7 +189,7 @@ def _unconditional(
     return _sequential(reaches, live, most, rows, run)
 
 
-def _conditional(parts: list[Part], live: Tensor, most: int, run: Run) -> tuple[Tensor, Tensor]:
+def _conditional(parts: list[Table], live: Tensor, most: int, run: Run) -> tuple[Tensor, Tensor]:
     rows = _tested_rows(parts[0].numbers.shape[1], run).to(live.device)
     pvalue, made = torch.ones_like(live, dtype=torch.float64), torch.zeros_like(live, dtype=torch.int64)
     with progress_bar(int(live.sum()), "independence test", "problem", run.search.progress) as advance:
@@ -200,7 +200,7 @@ def _conditional(parts: list[Part], live: Tensor, most: int, run: Run) -> tuple[
     return pvalue, made
 
 
-def _conditional_problem(x: Part, y: Part, z: Part, most: int, run: Run) -> tuple[Tensor, Tensor]:
+def _conditional_problem(x: Table, y: Table, z: Table, most: int, run: Run) -> tuple[Tensor, Tensor]:
     rows, device = x.numbers.shape[1], x.numbers.device
     test = SmoothTest(x, y, z, run)
     if 10 * test.strata.freedom < rows:
@@ -258,7 +258,7 @@ def _turns(rows: int, numbers: range, run: Run) -> Tensor:
 
 
 def _shuffled(
-    first: Part, second: Part, active: Tensor, orders: Tensor, method: InformationMethod, run: Run
+    first: Table, second: Table, active: Tensor, orders: Tensor, method: InformationMethod, run: Run
 ) -> Tensor:
     """``(len(active), P)`` estimates with the rows of ``second`` in each of ``orders``."""
     first = first.map(lambda points: points[active].repeat_interleave(len(orders), 0))

@@ -16,11 +16,11 @@ from .._methods.common.subsamples import averaged
 from .._methods.information.copula import Copula
 from .._methods.information.entropies import Entropies
 from .._methods.information.method import InformationMethod
-from .._methods.information.parts import Part, joined
 from .._options import Options, Run
 from .._samples.convert import as_tensor
-from .._samples.labels import encode
+from .._samples.labels import encode_columns
 from .._samples.periods import periods
+from .._samples.table import Table, joined
 from .classical import note_bias
 from .few_rows import with_few_rows
 from .report import home_of, report
@@ -171,7 +171,7 @@ def _delays(name: str, value: Any) -> list[int]:
 def _as_series(argument: Argument, name: str) -> Argument:
     """Tensors ``(*batch, T, d)`` in which missing values keep their place, so that delays stay true."""
     values = None if argument.numbers is None else as_tensor(argument.numbers, name)[0]
-    labels = None if argument.labels is None else encode(argument.labels, name)[0]
+    labels = None if argument.labels is None else encode_columns(argument.labels, name)
     return Argument(values.reshape(-1, 1) if values is not None and values.ndim < 2 else values, labels)
 
 
@@ -230,7 +230,7 @@ def column_words(names: Sequence[str] | None, count: int) -> list[str]:
 
 
 def shared_information(
-    parts: Sequence[Part], given: Part, names: Sequence[str], method: InformationMethod, run: Run
+    parts: Sequence[Table], given: Table, names: Sequence[str], method: InformationMethod, run: Run
 ) -> Outcome:
     """``sum H(part | given) - H(parts | given)`` for checked variables."""
     variables = [*without_conditioned(parts, given, run), given]
@@ -245,8 +245,8 @@ def shared_information(
 
 
 def varying_information(
-    parts: Sequence[Part],
-    given: Part,
+    parts: Sequence[Table],
+    given: Table,
     live: Tensor,
     method: InformationMethod,
     run: Run,
@@ -279,7 +279,7 @@ def varying_information(
     )
 
 
-def _on_subsamples(parts: Sequence[Part], given: Part, method: InformationMethod, run: Run) -> Outcome:
+def _on_subsamples(parts: Sequence[Table], given: Table, method: InformationMethod, run: Run) -> Outcome:
     def estimate(rows: Tensor, own: Run) -> list[Outcome]:
         *some, condition = (part.map(lambda points: points[:, rows]) for part in (*parts, given))
         return [with_few_rows(method._estimate(some, condition, own), len(rows), own)]

@@ -17,18 +17,18 @@ from .._estimate import Estimate
 from .._methods.common.outcome import Method, Outcome
 from .._methods.information.entropies import Entropies
 from .._methods.information.method import InformationMethod
-from .._methods.information.parts import Part
 from .._options import NATS_PER_UNIT, Options, Run
 from .._progress import progress_bar
 from .._samples.convert import as_tensor
 from .._samples.sample import Sample, is_labels
 from .._samples.sparse import SparseColumns, is_sparse
+from .._samples.table import Table
 from .._samples.variable import listed
 from .gaps import Gaps, Pair
 from .information import chosen_method, column_words, varying_information
 from .report import home_of, report
 from .sparse_scores import FEW_CLASSES, sparse_scores
-from .variables import Argument, Table, arguments_of, read_columns, warn_of_copies, without_constants
+from .variables import Argument, RawTable, arguments_of, read_columns, warn_of_copies, without_constants
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -59,7 +59,7 @@ def mutual_information_matrix(
         diagonal is set to 0, since the information of a continuous column with itself is infinite.
     """
     chosen, run = chosen_method(method), Run.from_options(options)
-    table = Table.of(x, discrete)
+    table = RawTable.of(x, discrete)
     d = table.width
     if d < 2:
         raise InputError("x has only one column. Pass a table (T, d) with at least two.")
@@ -115,7 +115,7 @@ def mutual_information_scores(
         run.refuse("a sparse x", weights=remedy, period=remedy, groups=remedy)
         scores = sparse_scores(SparseColumns(x, "x"), target["y"], discrete, run)
         return scores.cpu().numpy() / NATS_PER_UNIT[run.unit]
-    table = Table.of(x, discrete)
+    table = RawTable.of(x, discrete)
     d = table.width
     with torch.no_grad():
         outcome, sample = _table_information(table, target, [(at, d) for at in range(d)], chosen, run)
@@ -133,7 +133,11 @@ def _holds_classes(y: Any) -> bool:
 
 
 def _table_information(
-    table: Table, target: Mapping[str, Argument], pairs: Sequence[Pair], method: InformationMethod, run: Run
+    table: RawTable,
+    target: Mapping[str, Argument],
+    pairs: Sequence[Pair],
+    method: InformationMethod,
+    run: Run,
 ) -> tuple[Outcome, Sample]:
     """Figures ``(B * len(pairs),)``, and a description of the table. A ``target`` is its column d."""
     words = [*column_words(table.names, table.width), *target]
@@ -198,7 +202,7 @@ def _complete_information(
 
 
 def _pair_information(
-    variables: Sequence[Part],
+    variables: Sequence[Table],
     varies: Tensor,
     pairs: Sequence[Pair],
     method: InformationMethod,
@@ -234,6 +238,7 @@ def _pair_information(
     return Outcome(used, *figures.mT.flatten(1))
 
 
-def _stacked(parts: Sequence[Part]) -> Part:
+def _stacked(parts: Sequence[Table]) -> Table:
+    """One batch of rescaled variables, which have no record."""
     numbers, labels = torch.cat([part.numbers for part in parts]), torch.cat([part.labels for part in parts])
-    return Part(numbers, labels, parts[0].period)
+    return Table(numbers, labels, parts[0].period)

@@ -16,7 +16,6 @@ from .._errors import InputError, ReliabilityWarning
 from .._methods.information.copula import Copula
 from .._methods.information.entropies import Entropies
 from .._methods.information.method import InformationMethod
-from .._methods.information.parts import Part, joined
 from .._options import Run
 from .._samples.convert import as_array, table_columns
 from .._samples.kinds import Kind
@@ -24,6 +23,7 @@ from .._samples.levels import Inference
 from .._samples.periods import of_columns
 from .._samples.sample import Sample, is_labels, prepare_joint
 from .._samples.seeds import permutation, scramble
+from .._samples.table import Table, joined
 from .._samples.variable import check_distinct, column_number
 from .classes import check_classes
 from .clumps import LARGEST_CLUMP
@@ -73,14 +73,14 @@ def arguments_of(data: Mapping[str, Any], discrete: bool | str | Collection[str]
 
 def read_variables(
     arguments: Mapping[str, Argument], run: Run, method: InformationMethod | None = None
-) -> tuple[dict[str, Part], Sample]:
+) -> tuple[dict[str, Table], Sample]:
     """The checked variables, and a sample that describes their rows. Settles the run's window.
 
     Columns of a few frequent values become labels, unless ``method`` needs densities.
     """
     inference = Inference(list(arguments) * _takes_labels(method), "given", ranked=isinstance(method, Copula))
     samples, first = _read(arguments, run, inference)
-    return {name: joined(list(map(_part, own))) for name, own in samples.items()}, first
+    return {name: joined(list(map(_table, own))) for name, own in samples.items()}, first
 
 
 def _takes_labels(method: InformationMethod | None) -> bool:
@@ -107,9 +107,13 @@ def _read(
     run.examine_rows(first, torch.cat([sample.points.detach().mT for sample in samples.values()], 1).mT)
     samples = run.with_periods(samples)
     first = replace(first, kinds=next(iter(samples.values())).kinds)
-    beside_numbers = bool(discrete) and any(_part(sample).width for sample in samples.values())
-    for key in discrete:
-        check_classes(key, samples[key], run, beside_numbers=beside_numbers)
+    beside_numbers = any(
+        sample.classes is None and len(sample.coded) < sample.points.shape[2] for sample in samples.values()
+    )
+    for key, sample in samples.items():
+        if sample.classes is not None:
+            labels = _table(sample).labels
+            check_classes(owners[key], labels, sample.classes, run, beside_numbers=beside_numbers)
     kinds = {name: _kinds(argument, first.kinds[name]) for name, argument in arguments.items()}
     grouped = {name: [samples[key] for key in samples if owners[key] == name] for name in arguments}
     return grouped, replace(first, kinds=kinds)
@@ -117,24 +121,26 @@ def _read(
 
 def _has_small_classes(sample: Sample) -> bool:
     """Whether the rows of one class could be taken for near-copies of each other."""
-    return sample.classes is not None and len(sample.classes) * LARGEST_CLUMP > sample.points.shape[1]
+    return sample.classes is not None and len(sample.classes.members) * LARGEST_CLUMP > sample.points.shape[1]
 
 
-def _part(sample: Sample) -> Part:
+def _table(sample: Sample) -> Table:
+    if sample.classes is not None:
+        return Table.of(sample.classes.split(sample.points))
     if not sample.coded and not sample.atoms:
-        return Part.of(sample.points, sample.period)
+        return sample.numbers()
     return joined(list(_single_columns(sample)))
 
 
-def _single_columns(sample: Sample) -> Iterator[Part]:
+def _single_columns(sample: Sample) -> Iterator[Table]:
     """Each column as a variable: a number, a label, or a number beside the label of its atoms."""
     coded = set(sample.coded)
-    for place, points in enumerate(sample.points.split(1, 2)):
-        period = of_columns(sample.period, [place])
+    for place in range(sample.points.shape[2]):
+        column = sample.numbers([place])
         if place in sample.atoms:
-            yield Part(points, sample.atoms[place][..., None].to(points.device), period)
+            yield column._replace(labels=sample.atoms[place][..., None].to(sample.points.device))
         else:
-            yield Part.of(points.long() if place in coded else points, period)
+            yield Table.of(column.numbers.long()) if place in coded else column
 
 
 def _kinds(argument: Argument, of_numbers: Mapping[str | int, str]) -> dict[str | int, str]:
@@ -147,7 +153,7 @@ def _kinds(argument: Argument, of_numbers: Mapping[str | int, str]) -> dict[str 
     return kinds | dict.fromkeys(places if table is None else [name for name, _ in table], str(Kind.DISCRETE))
 
 
-class Table(NamedTuple):
+class RawTable(NamedTuple):
     """The user's table, unchecked.
 
     Attributes:
@@ -162,7 +168,7 @@ class Table(NamedTuple):
     labels: list[bool]
 
     @classmethod
-    def of(cls, x: Any, discrete: Any, name: str = "x") -> Table:
+    def of(cls, x: Any, discrete: Any, name: str = "x") -> RawTable:
         columns = table_columns(x)
         if columns is not None:
             names = tuple(label for label, _ in columns)
@@ -205,12 +211,12 @@ def read_columns(
     *,
     method: InformationMethod | None = None,
     pairwise: bool = True,
-) -> tuple[list[Part], dict[str, Part], Sample]:
+) -> tuple[list[Table], dict[str, Table], Sample]:
     """Each column of ``x`` as a variable, the ``more`` variables of the same rows, and their description.
 
     ``pairwise`` says that the columns will be taken two at a time. See :func:`read_variables` for the rest.
     """
-    x, table, names, kinds = Table.of(x, discrete, name)
+    x, table, names, kinds = RawTable.of(x, discrete, name)
     plain = [place for place, kind in enumerate(kinds) if not kind]
     arguments, keys = {}, {}
     if len(plain) == len(kinds):
@@ -227,11 +233,11 @@ def read_columns(
     inference = Inference([name] * _takes_labels(method), pairwise=pairwise, ranked=ranked)
     samples, sample = _read({**arguments, **(more or {})}, run, inference)
     singles = _single_columns(samples[name][0]) if plain else iter(())
-    columns = [_part(samples[keys[place]][0]) if kind else next(singles) for place, kind in enumerate(kinds)]
+    columns = [_table(samples[keys[place]][0]) if kind else next(singles) for place, kind in enumerate(kinds)]
     labels: Sequence[str | int] = names or range(len(kinds))
     read = dict.fromkeys(labels, str(Kind.DISCRETE))
     read.update(zip((labels[place] for place in plain), sample.kinds.get(name, {}).values(), strict=False))
-    others = {key: joined(list(map(_part, samples[key]))) for key in more or ()}
+    others = {key: joined(list(map(_table, samples[key]))) for key in more or ()}
     described = {name: read, **{key: sample.kinds[key] for key in others}}
     return columns, others, replace(sample, columns=names, kinds=described)
 
@@ -250,7 +256,7 @@ def declared(discrete: Any, names: Sequence[str] | None, width: int) -> list[boo
     return [place in places for place in range(width)]
 
 
-def without_constants(parts: Sequence[Part], seed: int) -> tuple[list[Part], Tensor]:
+def without_constants(parts: Sequence[Table], seed: int) -> tuple[list[Table], Tensor]:
     """``parts`` without constant columns, and which of them vary at all in each problem, as (B, len(parts)).
 
     A column that is constant in only some problems becomes noise there, which shares no information either.
@@ -259,15 +265,25 @@ def without_constants(parts: Sequence[Part], seed: int) -> tuple[list[Part], Ten
     for place, part in enumerate(parts):
         live, classes = (_varying(points.detach()) for points in (part.numbers, part.labels))
         varies.append(live.any(1) | classes.any(1))
-        values, period = part.numbers, part.period
-        if not live.all():
-            period = of_columns(period, live.any(0).nonzero().flatten().tolist())
-            values, live = values[..., live.any(0)], live[:, live.any(0)]
-            for column in (~live).any(0).nonzero().flatten().tolist():
-                noise = permutation(values.shape[1], seed, "constant", place, column, device=values.device)
-                values[..., column] = torch.where(live[:, column, None], values[..., column], noise)
-        kept.append(Part(values, part.labels, period))
+        kept.append(part if live.all() else _live_columns(part, live, seed, place))
     return kept, torch.stack(varies, 1)
+
+
+def _live_columns(part: Table, live: Tensor, seed: int, place: int) -> Table:
+    """The columns of numbers that are ``live`` ``(B, m)`` in some problem, with noise in the others."""
+    used = live.any(0)
+    live = live[:, used]
+
+    def filled(values: Tensor) -> Tensor:
+        values = values[..., used]
+        for column in (~live).any(0).nonzero().flatten().tolist():
+            noise = permutation(values.shape[1], seed, "constant", place, column, device=values.device)
+            values[..., column] = torch.where(live[:, column, None], values[..., column], noise)
+        return values
+
+    return part.map_numbers(filled)._replace(
+        period=of_columns(part.period, used.nonzero().flatten().tolist())
+    )
 
 
 def _varying(points: Tensor) -> Tensor:
@@ -275,7 +291,7 @@ def _varying(points: Tensor) -> Tensor:
     return differs if differs.all() else (points != points[:, :1]).any(1)
 
 
-def without_conditioned(parts: Sequence[Part], given: Part, run: Run) -> list[Part]:
+def without_conditioned(parts: Sequence[Table], given: Table, run: Run) -> list[Table]:
     """``parts``, with a constant for each column that repeats one of ``given`` up to a monotone map.
 
     Such a column adds nothing, but it ties with its original on the faces of cubes, which biases counts.
@@ -290,10 +306,10 @@ def without_conditioned(parts: Sequence[Part], given: Part, run: Run) -> list[Pa
             return list(parts)
     run.note("Columns that repeat one of the condition, up to a monotone map, were left out.")
     blocks = repeats[:, None].split([part.width for part in parts], 2)
-    return [part._replace(numbers=part.numbers * ~block) for part, block in zip(parts, blocks, strict=True)]
+    return [part.map_numbers((~block).mul) for part, block in zip(parts, blocks, strict=True)]
 
 
-def head_of(parts: Sequence[Part]) -> Tensor:
+def head_of(parts: Sequence[Table]) -> Tensor:
     """``(B, n, d)`` on the host: the numbers of the first few of the rows that are compared for copies."""
     stride = -(-parts[0].numbers.shape[1] // _COMPARED_ROWS)
     return torch.cat(
@@ -301,7 +317,9 @@ def head_of(parts: Sequence[Part]) -> Tensor:
     ).cpu()
 
 
-def warn_of_copies(parts: Sequence[Part], names: Sequence[str], run: Run, head: Tensor | None = None) -> None:
+def warn_of_copies(
+    parts: Sequence[Table], names: Sequence[str], run: Run, head: Tensor | None = None
+) -> None:
     """Warn if a column of one variable is a monotone function of a column of another.
 
     ``head`` is :func:`head_of` these variables and any after them, if it is at hand.
@@ -341,7 +359,7 @@ def _order_keys(points: Tensor) -> Tensor:
     return (centred * send(torch.from_numpy(weights), order.device).take(order)).sum(2).abs()
 
 
-def warn_of_ceiling(value: Tensor, parts: Sequence[Part], run: Run) -> None:
+def warn_of_ceiling(value: Tensor, parts: Sequence[Table], run: Run) -> None:
     """Warn of estimates near the most that the rows can show: about ``log T`` for each pair of columns."""
     widths, rows = [part.width for part in parts], parts[0].numbers.shape[1]
     ceiling = max(math.log(rows) - 3, math.log(rows) / 2, 3) * (sum(widths) - max(widths))

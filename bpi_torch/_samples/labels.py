@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._errors import InputError
 from .convert import as_array, device_of, is_missing, table_columns
+from .table import cells
 
 
 def is_labels(data: Any) -> bool:
@@ -31,12 +32,65 @@ def is_labels(data: Any) -> bool:
     return array.dtype.kind in "bOSUT"
 
 
-def encode(data: Any, name: str) -> tuple[Tensor, tuple[str, ...]]:
-    """Codes (*batch, T, 1) of the labels (T,) or (*batch, T, columns), and the name of each code.
+class Classes(NamedTuple):
+    """What the codes of some columns of labels stand for.
 
-    A row's label is the combination of its columns. Codes follow the sorted labels. They are float64 with NaN
-    for a missing label, so that they pass through the same checks as numbers.
+    Attributes:
+        columns: The names of the columns, if they have any.
+        names: For each column, the label of each of its codes.
+        members: ``(K, c)`` the columns' codes in each combination that occurs.
     """
+
+    columns: tuple[str, ...] | None
+    names: list[list[str]]
+    members: np.ndarray
+
+    def place(self, column: int, argument: str) -> str:
+        """How messages speak of one column of an ``argument``."""
+        if self.columns:
+            return f"column {self.columns[column]!r} of {argument}"
+        return f"column {column} of {argument}" if len(self.names) > 1 else argument
+
+    def split(self, codes: Tensor) -> Tensor:
+        """The code ``(B, T, c)`` of each column, from the int64 ``codes`` ``(B, T, 1)`` of combinations."""
+        if len(self.names) == 1:
+            return codes
+        return torch.from_numpy(self.members).to(codes.device)[codes[..., 0]]
+
+
+def encode_columns(data: Any, name: str) -> Tensor:
+    """Codes (*batch, T, c) of the labels (T,) or (*batch, T, c).
+
+    Codes follow the sorted labels. They are float64 with NaN for a missing label, so that they pass through
+    the same checks as numbers.
+    """
+    codes = np.stack([factorise(column)[0] for column in label_columns(data, name)], -1)
+    return as_floats(codes).to(device_of(data))
+
+
+def encode(data: Any, name: str) -> tuple[Tensor, Classes]:
+    """As :func:`encode_columns`, but one code (*batch, T, 1) for each combination of the columns."""
+    each, names = zip(*map(factorise, label_columns(data, name)), strict=True)
+    codes, members = each[0], np.arange(len(names[0]))[:, None]
+    if len(each) > 1:
+        table = np.stack(each, -1)
+        complete, codes = (table >= 0).all(-1), np.full(codes.shape, -1)
+        members = table[complete]
+        if len(members):
+            keys = cells(torch.from_numpy(members)[None])[0][0].numpy()
+            _, first, codes[complete] = np.unique(keys, return_index=True, return_inverse=True)
+            members = members[first]
+    columns = tuple(label for label, _ in table_columns(data) or ()) or None
+    return as_floats(codes[..., None]).to(device_of(data)), Classes(columns, list(names), members)
+
+
+def as_floats(codes: np.ndarray) -> Tensor:
+    """Codes as float64, with NaN for -1."""
+    return torch.from_numpy(np.where(codes < 0, np.nan, codes))
+
+
+def label_columns(data: Any, name: str) -> list[np.ndarray]:
+    """Each column (*batch, T) of a table or an array, with its values as they are."""
     table = table_columns(data)
     if table is not None:
         columns = [_labels(column, name) for _, column in table]
@@ -45,17 +99,9 @@ def encode(data: Any, name: str) -> tuple[Tensor, tuple[str, ...]]:
         columns = [array] if array.ndim < 2 else list(np.moveaxis(array, -1, 0))
     if not columns or not columns[0].size or not columns[0].ndim:
         raise InputError(f"{name} holds no rows. Pass one label for each row.")
-
-    codes, names = _factorise(columns[0])
-    for column in columns[1:]:
-        more, more_names = _factorise(column)
-        pairs = np.where((codes < 0) | (more < 0), -1, codes * len(more_names) + more)
-        present = np.unique(pairs[pairs >= 0])
-        codes = np.where(pairs < 0, -1, np.searchsorted(present, pairs))
-        names = [
-            f"{names[pair // len(more_names)]}, {more_names[pair % len(more_names)]}" for pair in present
-        ]
-    return torch.from_numpy(np.where(codes < 0, np.nan, codes)[..., None]).to(device_of(data)), tuple(names)
+    if any(column.shape != columns[0].shape for column in columns):
+        raise InputError(f"{name} is ragged: its columns differ in length. Pass columns of equal length.")
+    return columns
 
 
 def _labels(data: Any, name: str) -> np.ndarray:
@@ -70,7 +116,7 @@ def _labels(data: Any, name: str) -> np.ndarray:
     )
 
 
-def _factorise(column: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def factorise(column: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Codes of the shape of ``column``, -1 where a label is missing, and their names."""
     if column.dtype.kind != "O":
         present = column == column

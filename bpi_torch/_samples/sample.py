@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,9 +16,10 @@ from .checks import check_full_rank, finite_rows
 from .cleaning import Cleaning
 from .convert import as_tensor, share
 from .kinds import Kinds, Need, read
-from .labels import encode, is_labels
+from .labels import Classes, encode, is_labels
 from .levels import Inference, atom_labels, with_levels
-from .periods import Period
+from .periods import Period, of_columns
+from .table import Table
 from .ties import Untied, untie
 from .variable import Variable
 
@@ -32,8 +33,8 @@ class Sample:
     """Checked points, and what was done to them.
 
     Attributes:
-        points: (B, T, d), float32 or float64; int64 codes (B, T, 1) for a discrete variable. They may share
-            memory with the input, so never write to them.
+        points: (B, T, d), float32 or float64; for a discrete variable, int64 codes (B, T, 1) of the
+            combinations of its columns. They may share memory with the input, so never write to them.
         recorded: (B, T, d) the same rows before any value was spread. They may be on the CPU instead.
         batch_shape: The leading axes of the input, which were flattened to B.
         columns: The names of the columns, if the input had any.
@@ -43,7 +44,7 @@ class Sample:
             for other columns. None if there are only such.
         notes: Sentences on what was done.
         warnings: Concerns about the data, for the caller to emit.
-        classes: The label of each code of a discrete variable.
+        classes: What the codes of a discrete variable stand for.
         kinds: How the columns of all the variables of these rows were read.
         coded: The columns of numbers that were read as labels. They hold the codes of their levels.
         atoms: For columns whose atoms the measure must keep apart, (B, T) int64 codes on the CPU: 0 for a row
@@ -52,6 +53,7 @@ class Sample:
         stride: The rows of the input to one of ``points``, if a series was thinned.
         given_rows: How many rows the input had.
         period: Of the columns, once ``circles.with_periods`` has read it.
+        spread: The columns in which ``points`` were spread, and so differ from ``recorded``.
     """
 
     points: Tensor
@@ -62,7 +64,7 @@ class Sample:
     resolution: Tensor | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[BPIWarning, ...] = ()
-    classes: tuple[str, ...] | None = None
+    classes: Classes | None = None
     kinds: Kinds = field(default_factory=dict)
     coded: tuple[int, ...] = ()
     atoms: Mapping[int, Tensor] = field(default_factory=dict)
@@ -70,6 +72,21 @@ class Sample:
     stride: int = 1
     given_rows: int = 0
     period: Period = ()
+    spread: tuple[int, ...] = ()
+
+    def numbers(self, columns: Sequence[int] | None = None) -> Table:
+        """All the columns of numbers, or some, as a table without labels."""
+        places = range(self.points.shape[2]) if columns is None else columns
+
+        def chosen(values: Tensor) -> Tensor:
+            if columns is None:
+                return values
+            return values[..., places[0], None] if len(places) == 1 else values[..., list(places)]
+
+        table = Table.of(chosen(self.points), of_columns(self.period, places))
+        if set(self.spread).isdisjoint(places):
+            return table
+        return table._replace(recorded=chosen(self.recorded).to(self.points))
 
     def take(self, kept: np.ndarray) -> Sample:
         """The rows ``kept``, given for all problems (T',) or for each (B, T')."""
@@ -139,9 +156,13 @@ class Intake:
     def __init__(self, arguments: Mapping[str, Any], cleaning: Cleaning, discrete: Collection[str]) -> None:
         self.cleaning = cleaning
         self.tensors: dict[str, Tensor] = {}
-        self.names: dict[str, tuple[str, ...] | None] = {}
+        self.classes: dict[str, Classes] = {}
+        names: dict[str, tuple[str, ...] | None] = {}
         for name, data in arguments.items():
-            tensor, self.names[name] = encode(data, name) if name in discrete else as_tensor(data, name)
+            if name in discrete:
+                tensor, self.classes[name] = encode(data, name)
+            else:
+                tensor, names[name] = as_tensor(data, name)
             self.tensors[name] = _as_rows(tensor, name)
         shape, self.rows = _common_shape(self.tensors)
         self.variables: list[Variable] = []
@@ -153,8 +174,7 @@ class Intake:
             # All variables go where the first one is.
             self.tensors[name] = tensor = tensor.to(device) if self.variables else _moved(tensor, device)
             device = tensor.device
-            columns = None if name in discrete else self.names[name]
-            self.variables.append(Variable(name, tensor.detach(), shape, columns, name in discrete))
+            self.variables.append(Variable(name, tensor.detach(), shape, names.get(name), name in discrete))
 
         self.kept = finite_rows(self.variables, cleaning.nan_policy, cleaning.memory)
         if self.kept is not None:
@@ -192,12 +212,13 @@ class Intake:
                 None if spread.resolution is None else torch.from_numpy(spread.resolution).to(points.device),
                 notes + _coding_notes(variable) + spread.notes,
                 _shape_warnings(variable) + warnings,
-                self.names[variable.name] if variable.discrete else None,
+                self.classes.get(variable.name),
                 kinds,
                 variable.coded,
                 repeats=self.variables[0].shape[1] - points.shape[1],
                 stride=selection.stride,
                 given_rows=self.rows,
+                spread=spread.columns,
             )
             notes, warnings = (), ()
         return samples

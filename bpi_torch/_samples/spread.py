@@ -20,11 +20,12 @@ _FURTHEST_NUDGE = 64  # float64 spacings; beyond it, separating ties would resha
 
 
 class Spread(NamedTuple):
-    """One variable after spreading. ``values`` is None if nothing moved."""
+    """One variable after spreading. ``values`` is None if nothing moved, and ``columns`` says what did."""
 
     values: np.ndarray | None = None
     resolution: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    columns: tuple[int, ...] = ()
 
 
 def spread(found: Survey, moving: np.ndarray, cleaning: Cleaning, *, joint: bool) -> list[Spread]:
@@ -95,7 +96,7 @@ def _spread(
     resolution = np.zeros((batch, width))
     resolution[found.problems] = steps
     notes = _notes(found, variable, start, in_cells, warped, gaps)
-    return Spread(values, resolution if steps.any() else None, notes)
+    return Spread(values, resolution if steps.any() else None, notes, tuple(columns))
 
 
 def _keys(found: Survey, column: int, seed: int, joint: bool) -> np.ndarray:

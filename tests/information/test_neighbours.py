@@ -12,8 +12,8 @@ from benchmarks.information_tasks import angles, buried, dense, embedded, mapped
 from bpi_torch._methods.information.frame import normal_cube_mass, normal_scores
 from bpi_torch._methods.information.neighbours import neighbour_information
 from bpi_torch._methods.information.normal_fit import kurtosis_misfit, norm_dependence
-from bpi_torch._methods.information.parts import Part
 from bpi_torch._options import Run
+from bpi_torch._samples.table import Table
 from bpi_torch._samples.window import INDEPENDENT
 
 
@@ -21,7 +21,7 @@ def estimated(task, count, rows):
     """The errors of ``count`` estimates, the errors that they claim, and their diagnostics."""
     rng = np.random.default_rng(0)
     sides = zip(*(task.draw(rng, rows) for _ in range(count)), strict=True)
-    parts = normal_scores([Part.of(torch.from_numpy(np.stack(side))) for side in sides], 0)
+    parts = normal_scores([Table.of(torch.from_numpy(np.stack(side))) for side in sides], 0)
     found = neighbour_information(bpi.Copula(), parts, parts[0].nothing(), Run.from_options({"window": 0}))
     return found.value - task.truth, (found.variance + found.bias_error.square()).sqrt(), found.diagnostics
 

@@ -155,7 +155,7 @@ def test_labels_and_missing_rows():
     samples = prepare_joint(variables, Cleaning(nan_policy="omit"), discrete=["y"])
     assert samples["y"].points.dtype == torch.int64
     assert samples["y"].points.tolist() == [[[1], [0], [1]]]
-    assert samples["y"].classes == ("a", "b")
+    assert samples["y"].classes.names == [["a", "b"]]
     assert samples["x"].kept.tolist() == samples["y"].kept.tolist() == [0, 1, 4]
 
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..._options import Run
+from ..._samples.table import Table
 from ..information.frame import standardised, tamed
-from ..information.parts import Part
 from .basis import learned_basis
 from .features import Coordinates, class_codes, cosines, features_of
 from .ridge import Ridge
@@ -28,7 +28,9 @@ class Conditioning(NamedTuple):
     weights: Tensor
 
 
-def conditioning(sides: Sequence[Coordinates], condition: Part, given: Coordinates, run: Run) -> Conditioning:
+def conditioning(
+    sides: Sequence[Coordinates], condition: Table, given: Coordinates, run: Run
+) -> Conditioning:
     """For the variables ``sides``. ``given`` are the coordinates of ``condition``."""
     points, width, classes = given.linear, condition.width, Strata(class_codes(condition.labels[0]))
     weights = points.new_ones(len(points))

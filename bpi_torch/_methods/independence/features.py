@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..._samples.seeds import generator, permutation
+from ..._samples.table import Table, cells
 from ..information.frame import normal_scores
-from ..information.parts import Part, cells
 
 _BAND_SIZE = 32  # the most features in a band that could have more: a budget of time
 _FINEST_LEVEL = 4
@@ -26,7 +26,7 @@ class Coordinates(NamedTuple):
     """``(T, m)`` the contrasts of its labels."""
 
     @classmethod
-    def of(cls, part: Part, seed: int) -> Coordinates:
+    def of(cls, part: Table, seed: int) -> Coordinates:
         return cls(scores_of(part.numbers[0], seed), contrasts(part.labels[0], seed))
 
     @property
@@ -73,7 +73,7 @@ def beside(groups: Sequence[Features]) -> Features:
 
 def scores_of(numbers: Tensor, seed: int) -> Tensor:
     """The normal scores of the ranks of ``numbers`` ``(T, d)``."""
-    return normal_scores([Part.of(numbers[None])], seed)[0].numbers[0].double()
+    return normal_scores([Table.of(numbers[None])], seed)[0].numbers[0].double()
 
 
 def class_codes(labels: Tensor) -> Tensor:

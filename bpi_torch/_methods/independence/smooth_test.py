@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 
 from ..._options import Run
+from ..._samples.table import Table
 from ..._samples.window import Window
-from ..information.parts import Part
 from .conditioning import conditioning
 from .features import Coordinates, Features, beside, features_of, scores_of
 from .ridge import Fit, Ridge
@@ -51,7 +51,7 @@ class SmoothTest:
         unexplained: The larger of the shares of the variances of x and y that z leaves.
     """
 
-    def __init__(self, x: Part, y: Part, z: Part, run: Run) -> None:
+    def __init__(self, x: Table, y: Table, z: Table, run: Run) -> None:
         *variables, given = (Coordinates.of(part, run.seed) for part in (x, y, z))
         ridge, weights = conditioning(variables, z, given, run)
         first, second = (_side(variable, ridge, run.seed) for variable in variables)

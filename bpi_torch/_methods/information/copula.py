@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._errors import check_integer
 from ..._options import Run
 from ..._samples.circles import closed
+from ..._samples.table import Table
 from ..common.batches import mapped, stacked
 from ..common.bounds import between, within_bounds
 from ..common.outcome import Outcome
@@ -20,7 +21,6 @@ from .frame import normal_scores
 from .functions import with_unresolved_noise
 from .method import InformationMethod, refuse_gradients
 from .neighbours import neighbour_information
-from .parts import Part
 from .question import Question, ceiling
 from .small_classes import with_small_classes
 from .tables import tabulated
@@ -62,11 +62,11 @@ class Copula(InformationMethod):
         if self.k is not None:
             object.__setattr__(self, "k", check_integer("k", self.k))
 
-    def _rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
+    def _rescaled(self, parts: Sequence[Table], run: Run) -> list[Table]:
         refuse_gradients(self, parts)
         return normal_scores(parts)
 
-    def _counted(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+    def _counted(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
         outcome = super()._counted(parts, given, run)
         outcome = replace(outcome, bounds=between(0, ceiling(parts), outcome.value))
         d = sum(part.width for part in (*parts, given))
@@ -74,7 +74,7 @@ class Copula(InformationMethod):
             outcome = with_unresolved_noise(outcome, given.numbers.shape[1], d, run)
         return within_bounds(outcome) if any(part.width for part in parts) else outcome
 
-    def _estimate(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+    def _estimate(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
         whole = Question(parts, given)
         circles = tuple(length for part in whole.variables for length in closed(part.numbers, part.period))
         if not worth_learning(whole.rows, whole.width, circles):
@@ -86,7 +86,7 @@ class Copula(InformationMethod):
             warn_if_blind(outcome, whole.rows, whole.width, run)
         return within_bounds(outcome)
 
-    def _information(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+    def _information(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
         if not given.width and not any(part.width for part in parts):
             return tabulated(self, parts, given, run)
         if not given.numbers.is_cpu:
@@ -96,7 +96,7 @@ class Copula(InformationMethod):
             outcome = self._from_neighbours(parts, given, run)
         return mapped(outcome, Tensor.clone)  # ordinary tensors, which a caller may change or differentiate
 
-    def _from_neighbours(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+    def _from_neighbours(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
         whole = neighbour_information(self, parts, given, run)
         whole = with_small_classes(whole, parts, given, run)
         view = strongest_view(parts) if len(parts) == 2 and not (given.width or given.discrete) else None

@@ -1,7 +1,8 @@
 """Pointwise information from neighbour counts, after Kraskov, Stögbauer and Grassberger.
 
 A cube around each row reaches its k-th neighbour in the joint space. Cubes of the same size in the
-marginal spaces are then counted. Labels are coordinates too, so far apart that no cube holds two of them.
+marginal spaces are then counted. The combinations of the labels are one more coordinate, on which they lie so
+far apart that no cube holds two of them.
 """
 
 from __future__ import annotations
@@ -19,16 +20,16 @@ from ..._density.volumes import digamma
 from ..._devices import constant
 from ..._memory import row_chunks
 from ..._samples.periods import Period
+from ..._samples.table import Table, cells
 from ..._samples.window import INDEPENDENT, Window
 from ..._search.searcher import Search, Searcher, shortest
-from .parts import Part, cells
 from .thinned_counts import LEAST_COLUMNS, LEAST_ROWS, thinned_log_counts
 
 
 class Space(NamedTuple):
     """A marginal space, whose log count enters the terms with the factor ``weight``."""
 
-    part: Part
+    part: Table
     weight: int = -1
     slack: float = 0.0
     """The expected excess of the count when this space's cubes are turned against the joint ones."""
@@ -39,7 +40,7 @@ class Space(NamedTuple):
 
 
 def counted_terms(
-    joint: Part,
+    joint: Table,
     spaces: Sequence[Space],
     ranks: Sequence[int],
     search: Search,
@@ -92,7 +93,7 @@ def counted_terms(
     return terms, radii
 
 
-def _class_boost(joint: Part, outside: Tensor, window: Window) -> Tensor:
+def _class_boost(joint: Table, outside: Tensor, window: Window) -> Tensor:
     """``(B, 1, T)`` the weight that gives the rows of a row's class ``outside`` its window their full share.
 
     Labels that come in long runs, or a few trials for each, would otherwise look rarer than they are.
@@ -105,7 +106,7 @@ def _class_boost(joint: Part, outside: Tensor, window: Window) -> Tensor:
 
 
 def _thinned(
-    space: Space, joint: Part, radii: Tensor, search: Search, window: Window, turned: Tensor | None
+    space: Space, joint: Table, radii: Tensor, search: Search, window: Window, turned: Tensor | None
 ) -> Tensor | None:
     """The space's log counts from a share of the rows, where that is allowed, quicker and harmless."""
     part = space.part
@@ -125,28 +126,28 @@ def _digamma(counts: Tensor, shift: float, dtype: torch.dtype) -> Tensor:
     return table.index_select(0, counts.flatten()).view(counts.shape)
 
 
-def _label_gap(parts: Sequence[Part]) -> float:
+def _label_gap(parts: Sequence[Table]) -> float:
     """A power of two above twice any distance between numbers."""
     largest = max((float(part.numbers.abs().max()) for part in parts if part.width), default=0.0)
     return 2.0 ** math.frexp(4 * largest + 1)[1]
 
 
-def _embedded(part: Part, gap: float) -> Tensor:
+def _embedded(part: Table, gap: float) -> Tensor:
     if not part.discrete:
         return part.numbers
-    return torch.cat([part.numbers, part.labels.to(part.numbers.dtype) * gap], 2)
+    return torch.cat([part.numbers, part.merged().labels.to(part.numbers.dtype) * gap], 2)
 
 
-def _period(part: Part) -> Period:
+def _period(part: Table) -> Period:
     """Of the :func:`_embedded` columns."""
-    return part.period and part.period + (0.0,) * part.labels.shape[2]
+    return part.period and part.period + (0.0,) * part.discrete
 
 
-def _searcher(part: Part, gap: float, search: Search) -> Searcher:
+def _searcher(part: Table, gap: float, search: Search) -> Searcher:
     return search.periodic(_period(part)).over(_embedded(part, gap), "max")
 
 
-def _counts(part: Part, radii: Tensor, gap: float, search: Search, window: Window) -> Tensor:
+def _counts(part: Table, radii: Tensor, gap: float, search: Search, window: Window) -> Tensor:
     """How many rows beyond the window lie strictly inside each cube. It broadcasts to ``radii``."""
     batch, _, rows = radii.shape
     if part.width:

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from ..._density.volumes import sum_of_logs, trigamma
+from ..._samples.table import Table, joined
 from ..._samples.window import Window
 from ..._search.searcher import Search
 from ..common.variance import row_variance, variance_inflation
 from .counting import Space, counted_terms
 from .frame import can_whiten
 from .normal_fit import Whitening, fit_class_means, fit_normal, kurtosis_misfit, norm_dependence
-from .parts import Part, joined
 from .thinness import filled_dimension
 
 _RADII_SAMPLED = 2**14  # a budget of time
@@ -67,7 +67,7 @@ class Terms(NamedTuple):
 
 
 def information_curve(
-    parts: Sequence[Part], given: Part, ranks: Sequence[int], search: Search, window: Window
+    parts: Sequence[Table], given: Table, ranks: Sequence[int], search: Search, window: Window
 ) -> tuple[Curve, Terms, Tensor]:
     """The curve of ``sum H(part | given) - H(parts | given)``, for variables of normal scores and labels.
 
@@ -126,17 +126,19 @@ def information_curve(
     return curve, Terms(terms, fit.terms), dimension
 
 
-def _spaces(parts: Sequence[Part], given: Part, white: Whitening, turned: bool) -> tuple[Part, list[Space]]:
+def _spaces(
+    parts: Sequence[Table], given: Table, white: Whitening, turned: bool
+) -> tuple[Table, list[Space]]:
     """The joint space and the marginal ones. ``turned`` says whether whitening has turned them apart."""
     labels = joined([part.classes() for part in (*parts, given)]).labels
     # Next to labels, counts are small, and single precision would tie the two sides of an interval.
     dtype = torch.float64 if labels.shape[2] else torch.float32
-    given = given._replace(numbers=white.given.to(dtype))
+    given = given.with_numbers(white.given.to(dtype))
     period = joined([part.map(lambda points: points[:, :0]) for part in parts]).period
-    joint = joined([Part.of(white.joint.to(dtype), period), given])._replace(labels=labels)
+    joint = joined([Table.of(white.joint.to(dtype), period), given])._replace(labels=labels)
     spaces = [Space(given, len(parts) - 1, exact=False)]
     for part, margin in zip(parts, white.margins, strict=True):
-        space = joined([part._replace(numbers=margin.to(dtype)), given])
+        space = joined([part.with_numbers(margin.to(dtype)), given])
         # The k-th neighbour lies on one of this part's faces, and slips inside in half of such cases.
         slack = part.width / (2 * joint.width) if turned else 0.0
         spaces.append(

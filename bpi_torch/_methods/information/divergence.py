@@ -17,6 +17,7 @@ from ..._density.volumes import log_ball_volume, log_typical_mass, trigamma
 from ..._devices import in_batches
 from ..._errors import DataWarning, InputError, ReliabilityWarning
 from ..._options import Run
+from ..._samples.table import Table
 from ..._samples.window import Window
 from ..._search.protocol import Norm
 from ..common.constants import DivergenceConstants
@@ -30,7 +31,6 @@ from .frame import can_whiten, covariance_of, normal_cube_mass, symmetric_whiten
 from .method import refuse_gradients
 from .neighbours import default_k, octaves, outcome_of
 from .normal_fit import kurtosis_misfit
-from .parts import Part
 
 _MOST_UNEQUAL = 8  # the larger sample searches at most this many times more neighbours
 _LEAST_NEARBY = 10
@@ -114,7 +114,7 @@ def copula_divergence(method: Copula, p: Tensor, q: Tensor, order: float, run: R
     holds. The cubes of the two samples have like sizes if the samples are alike, so that their biases cancel
     then. What remains is extrapolated over k, as for mutual information.
     """
-    refuse_gradients(method, [Part.of(p), Part.of(q)])
+    refuse_gradients(method, [Table.of(p), Table.of(q)])
     k = max(method.k or default_k(min(p.shape[1], q.shape[1])), _least_rank(order))
     curve, terms, log_ratio = divergence_curve(p, q, order, k, run)
     constants = DivergenceConstants()

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ..._errors import InputError
 from ..._options import Run
+from ..._samples.table import Table, joined
 from ..common.functionals import ShannonEntropy
 from ..common.outcome import Job, Method, Outcome
 from ..common.variance import row_variance
 from ..entropy.bipartite import BPI
 from .frame import rescaled, standardised
 from .method import InformationMethod
-from .parts import Part, joined
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Entropies(InformationMethod):
 
     method: Method
 
-    def _rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
+    def _rescaled(self, parts: Sequence[Table], run: Run) -> list[Table]:
         if any(part.discrete for part in parts):
             raise InputError(
                 f"method={self.method!r} needs densities, and labels have none. "
@@ -33,7 +33,7 @@ class Entropies(InformationMethod):
             )
         return [rescaled(part, standardised(part.numbers)) for part in parts]
 
-    def _information(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+    def _information(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
         joint = _entropy(self.method, joined([*parts, given]), run)
         # The paper uses one k for all three densities.
         method = joint.method if isinstance(self.method, BPI) else self.method
@@ -55,7 +55,7 @@ class Entropies(InformationMethod):
         return Outcome(method, value, variance, bias_error, terms, joint.rows)
 
 
-def _entropy(method: Method, part: Part, run: Run) -> Outcome:
+def _entropy(method: Method, part: Table, run: Run) -> Outcome:
     [(_, [outcome])] = type(method)._evaluate(
         [method], Job(part.numbers, [ShannonEntropy()], run.periodic(part.period))
     )

@@ -12,7 +12,7 @@ from ..._devices import constant, in_batches
 from ..._samples.circles import closed
 from ..._samples.periods import standard_turns
 from ..._samples.ranks import ranks
-from .parts import Part, cells, joined
+from ..._samples.table import Table, cells, joined
 
 _WILD_RANGE = 40  # interquartile ranges; a normal column spans about 6, and a log-normal one about 30
 _LATTICE = 32.0
@@ -26,7 +26,7 @@ def score_table(rows: int, device: torch.device) -> Tensor:
     return torch.cat([lower, lower.new_zeros(rows % 2), -lower.flip(0)])
 
 
-def normal_scores(parts: Sequence[Part], seed: int | None = None) -> list[Part]:
+def normal_scores(parts: Sequence[Table], seed: int | None = None) -> list[Table]:
     """``parts`` with each number replaced by the normal quantile of its rank, as float64.
 
     Angles that go all the way round keep their circles: no seam could be put where it does no harm. Columns
@@ -41,13 +41,13 @@ def normal_scores(parts: Sequence[Part], seed: int | None = None) -> list[Part]:
     return [rescaled(part, block) for part, block in zip(lines, blocks, strict=True)]
 
 
-def rescaled(part: Part, numbers: Tensor) -> Part:
+def rescaled(part: Table, numbers: Tensor) -> Table:
     """``part`` with these ``numbers`` of variance 1, except that its circles only change their size."""
     if not part.period:
-        return part._replace(numbers=numbers)
+        return part.with_numbers(numbers)
     factors, period = standard_turns(part.period)
     scale, angles = constant(factors, numbers), part.numbers.double()
-    return Part(
+    return Table(
         torch.where(scale > 0, (angles - angles.mean(1, keepdim=True)) * scale, numbers), part.labels, period
     )
 
@@ -62,7 +62,7 @@ def tamed(numbers: Tensor, scores: Tensor) -> Tensor:
     return torch.where(wild[:, None], scores, numbers.double())
 
 
-def scores_within(part: Part, labels: Tensor) -> Part:
+def scores_within(part: Table, labels: Tensor) -> Table:
     """Normal scores ranked anew within each class of ``labels``, unless it is too small for that."""
     if not part.width or part.period:  # angles keep their circles
         return part
@@ -73,7 +73,7 @@ def scores_within(part: Part, labels: Tensor) -> Part:
     rank = torch.arange(codes.shape[1], device=codes.device)[:, None] - first
     rank = torch.empty_like(rank).scatter_(1, order.gather(1, places), rank)
     scores = torch.special.ndtri((rank.double() + 0.5) / sizes)
-    return part._replace(numbers=torch.where(sizes >= _LEAST_RANKED, scores, part.numbers))
+    return part.with_numbers(torch.where(sizes >= _LEAST_RANKED, scores, part.numbers))
 
 
 def pooled_scores(p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 from ..._errors import check_integer
 from ..._options import Run
+from ..._samples.table import Table, joined
 from ..common.outcome import Outcome
 from ..common.variance import row_variance
 from ..entropy.leave_one_out import others
 from .counting import Space, counted_terms
 from .frame import rescaled, standardised
 from .method import InformationMethod, refuse_gradients
-from .parts import Part, joined
 from .tables import tabulated
 
 
@@ -36,11 +36,11 @@ class KSG(InformationMethod):
     def __post_init__(self) -> None:
         object.__setattr__(self, "k", check_integer("k", self.k))
 
-    def _rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
+    def _rescaled(self, parts: Sequence[Table], run: Run) -> list[Table]:
         refuse_gradients(self, parts)
         return [rescaled(part, standardised(part.numbers)) for part in parts]
 
-    def _information(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+    def _information(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
         joint = joined([*parts, given])
         rows = joint.numbers.shape[1]
         if not joint.width:

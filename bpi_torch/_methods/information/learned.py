@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 
 from ..._options import Run
+from ..._samples.table import joined
 from ..common.bounds import between
 from ..common.outcome import Outcome
 from ..common.variance import row_variance
@@ -22,7 +23,6 @@ from ..learned.normality import looks_normal
 from ..learned.shortfall import LackOfFit, lack_of_fit, marginal_lack_of_fit
 from .blind_spot import with_blind_spot
 from .frame import normal_scores, tamed
-from .parts import joined
 from .question import Question, ceiling, label_codes
 
 if TYPE_CHECKING:

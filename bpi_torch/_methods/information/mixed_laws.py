@@ -16,11 +16,11 @@ from torch import Tensor
 from ..._options import Run
 from ..._samples.periods import of_columns
 from ..._samples.sample import Sample
+from ..._samples.table import cells
 from ..common.outcome import Outcome
 from ..common.variance import row_variance, variance_inflation
 from .copula import Copula
 from .divergence import power_mean
-from .parts import cells
 
 _LEAST_ROWS = 30  # of each sample in a stratum, to compare densities; smaller strata are pooled
 _MOST_SEARCHED = 32  # strata; a budget of time

@@ -11,13 +11,13 @@ import torch
 
 from ..._devices import algebra_device, moved
 from ..._options import Run
+from ..._samples.table import Table
 from ..common.constants import InformationConstants, ShrinkageConstants
 from ..common.outcome import Outcome
 from ..entropy.leave_one_out import others
 from .correction import corrected
 from .curve import Curve, Terms, information_curve
 from .frame import scores_within
-from .parts import Part
 from .shrinkage import shrinkage_error
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def octaves(k: int) -> list[int]:
     return [*(2**octave for octave in range(1, (k - 1).bit_length())), k]
 
 
-def neighbour_information(method: Copula, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+def neighbour_information(method: Copula, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
     """The estimate for variables of normal scores and labels. At least one column must hold numbers."""
     rows = given.numbers.shape[1]
     circles = any(part.period for part in (*parts, given))  # wide cubes, never turned, overstate their ridges

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._devices import algebra_device, gathered, in_batches
+from ..._samples.table import Table, cells
 from ..._samples.window import Window
 from ..common.variance import variance_inflation
 from .frame import (
@@ -20,7 +21,6 @@ from .frame import (
     symmetric_whitener,
     symmetric_whiteners,
 )
-from .parts import Part, cells
 
 _LEAST_WITHIN = 0.6  # two halves of one normal keep 1 - 2 / pi = 0.36 of the variance; this is well clear
 _ROWS_PER_SLOPE = 30  # smaller classes of a condition keep the slopes common to all
@@ -50,7 +50,7 @@ class Whitening(NamedTuple):
     """``(B,)`` of that last map."""
 
 
-def fit_normal(parts: Sequence[Part], condition: Part, skipped: Tensor) -> tuple[NormalFit, Whitening]:
+def fit_normal(parts: Sequence[Table], condition: Table, skipped: Tensor) -> tuple[NormalFit, Whitening]:
     """Problems that are ``skipped`` ``(B,)``, or too short for a covariance, get independent columns.
 
     Each class of the condition has a mean of its own, and a large one has its own slopes too. Taking them out

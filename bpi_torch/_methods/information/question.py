@@ -10,19 +10,19 @@ import torch
 from torch import Tensor
 
 from ..._options import Run
+from ..._samples.table import Table, cells, joined
 from ..learned.entropies import Space
 from ..learned.folds import MOST_ROWS, bounded_rows
-from .parts import Part, cells, joined
 
 
 class Question(NamedTuple):
     """``sum H(part | given) - H(parts | given)``."""
 
-    parts: Sequence[Part]
-    given: Part
+    parts: Sequence[Table]
+    given: Table
 
     @property
-    def variables(self) -> list[Part]:
+    def variables(self) -> list[Table]:
         return [*self.parts, self.given]
 
     @property
@@ -72,13 +72,13 @@ class Question(NamedTuple):
         return found
 
 
-def label_codes(parts: Sequence[Part]) -> Tensor | None:
+def label_codes(parts: Sequence[Table]) -> Tensor | None:
     """``(T,)`` one code for each combination of the labels of one problem, from 0 without gaps."""
     labels = joined([part.classes() for part in parts]).labels
     return cells(labels)[0][0].unique(return_inverse=True)[1] if labels.shape[2] else None
 
 
-def ceiling(parts: Sequence[Part]) -> Tensor:
+def ceiling(parts: Sequence[Table]) -> Tensor:
     """``(B,)`` the most that ``parts`` can share: the entropies of all but the largest, if those are labels.
 
     An entropy is that of the frequencies with Miller's (1955) correction, and at most the log of the classes.

@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..._options import Run
+from ..._samples.table import Table
 from ..learned.chart import charted
 from ..learned.components import Components, principal_components
 from ..learned.latents import MOST_RESOLVED, free_components, telling_components
 from ..learned.projection import canonical_projection
 from .frame import normal_scores
-from .parts import Part
 from .question import Question, label_codes
 
 # Budgets of time, in columns.
@@ -28,7 +28,7 @@ class Reduced(NamedTuple):
     has_gap: bool
 
 
-def components_of(part: Part, run: Run) -> Components | None:
+def components_of(part: Table, run: Run) -> Components | None:
     """None for a variable without numbers."""
     if not part.width:
         return None
@@ -54,7 +54,7 @@ def leading_components(question: Question, sides: list[Components | None], run: 
         else:
             kept = list(range(min(_WITHOUT_GAP, side.scores.shape[1]))) if part.width > MOST_WHOLE else None
         if kept:
-            variables[at] = part._replace(numbers=side.scores[None, :, kept], period=())
+            variables[at] = Table(side.scores[None, :, kept], part.labels)
             cuts.append(
                 (f"{len(kept)} of {part.width}", side.rest(side.leading or len(kept)), bool(side.leading))
             )
@@ -78,9 +78,9 @@ def canonical_pairs(
         return None
     # A variable that is no wider than its projection loses nothing by staying as it is.
     pairs = zip(question.parts, (found.first, found.second), strict=True)
-    parts = [part if part.width <= max(2, new.shape[1]) else Part.of(new[None]) for part, new in pairs]
+    parts = [part if part.width <= max(2, new.shape[1]) else Table.of(new[None]) for part, new in pairs]
     changed = sum(new is not old for new, old in zip(parts, question.parts, strict=True))
-    given = Part.of(found.fold[None, :, None]) if changed == 2 else question.given
+    given = Table.of(found.fold[None, :, None]) if changed == 2 else question.given
     words = f"canonical projections to {parts[0].width} and {parts[1].width} columns"
     return Reduced(Question(parts, given), words, 1.0, has_gap=False) if changed else None
 

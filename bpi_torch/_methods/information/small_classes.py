@@ -17,10 +17,10 @@ from torch import Tensor
 
 from ..._options import Run
 from ..._samples.seeds import permutation
+from ..._samples.table import Table, cells, joined
 from ..common.outcome import Outcome
 from ..common.variance import row_variance
 from .counting import Space, counted_terms
-from .parts import Part, cells, joined
 from .tables import real_share, tabulated
 
 _RANKS = (1, 2, 4)
@@ -30,7 +30,7 @@ _BLURRED = 0.5  # the share of the information that cubes as wide as their cell 
 _SHUFFLES = 3  # a budget of time
 
 
-def with_small_classes(whole: Outcome, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+def with_small_classes(whole: Outcome, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
     """``whole``, but this estimate for the problems in which many rows lie in small cells."""
     labelled = any(part.discrete for part in parts)
     if not labelled and not given.discrete:
@@ -65,12 +65,12 @@ def _at_least_normal(counted: Outcome, normal: Tensor, sizes: Tensor) -> Outcome
     return replace(counted, value=value, bias_error=bias_error, terms=terms)
 
 
-def _information(parts: Sequence[Part], given: Part, sizes: Tensor, run: Run) -> Outcome:
+def _information(parts: Sequence[Table], given: Table, sizes: Tensor, run: Run) -> Outcome:
     rows, d = sizes.shape[1], sum(part.width for part in (*parts, given))
     ranks = [k for k in _RANKS if k == 1 or k * _ROWS_PER_NEIGHBOUR <= rows]
     choice = (sizes[..., None] >= sizes.new_tensor(ranks[1:]) * _ROWS_PER_NEIGHBOUR).sum(2)
 
-    def added_by_numbers(parts: Sequence[Part]) -> tuple[Tensor, Tensor]:
+    def added_by_numbers(parts: Sequence[Table]) -> tuple[Tensor, Tensor]:
         """The terms less those of the labels' table, and which rows have a neighbour in their cell."""
         joint = joined([*parts, given])
         spaces = [Space(given, len(parts) - 1), *(Space(joined([part, given])) for part in parts)]
@@ -106,12 +106,12 @@ def _information(parts: Sequence[Part], given: Part, sizes: Tensor, run: Run) ->
     )
 
 
-def _shuffled(parts: Sequence[Part], given: Part, seed: int, number: int) -> list[Part]:
+def _shuffled(parts: Sequence[Table], given: Table, seed: int, number: int) -> list[Table]:
     """The numbers of each part, shuffled among the rows with the same labels of its own and of ``given``."""
     found = []
     for place, part in enumerate(parts):
         codes = cells(joined([part, given]).labels)[0]
         order = permutation(codes.shape[1], seed, "small classes", number, place, device=codes.device)
         rows = order[codes[:, order].argsort(stable=True)].gather(1, codes.argsort(stable=True).argsort())
-        found.append(part._replace(numbers=part.numbers.take_along_dim(rows[..., None], 1)))
+        found.append(part.with_numbers(part.numbers.take_along_dim(rows[..., None], 1)))
     return found

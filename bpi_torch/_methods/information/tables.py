@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from ..._options import Run
+from ..._samples.table import Table, cells, joined
 from ..common.outcome import Outcome
 from ..common.variance import row_variance, variance_inflation
-from .parts import Part, cells, joined
 
 _FILLED, _MOST_COMPANIONS = 16, 64  # a cell that expects so many rows has no bias, and none has so many more
 _SPARSE = 0.1  # the share of the most information that chance fakes, from which noise is shrunk to 0
@@ -51,11 +51,11 @@ class Adjusted(NamedTuple):
     null_variance: Tensor
 
 
-def tabulated(method: Any, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+def tabulated(method: Any, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
     """By the chain rule, the sum of what each variable shares with those before it."""
     rows = given.labels.shape[1]
 
-    def sizes(*group: Part) -> Tensor:
+    def sizes(*group: Table) -> Tensor:
         return cells(joined([*group, given]).labels)[1]
 
     links, before, condition = [], sizes(parts[0]), sizes()

@@ -13,15 +13,15 @@ from torch import Tensor
 
 from ..._devices import in_batches
 from ..._memory import row_chunks
+from ..._samples.table import Table
 from .frame import symmetric_whitener
-from .parts import Part
 
 _ROWS_PER_FEATURE = 20
 _MOST_FEATURES = 128
 _RIDGE = 1e-6
 
 
-def strongest_view(parts: Sequence[Part]) -> tuple[list[Part], float] | None:
+def strongest_view(parts: Sequence[Table]) -> tuple[list[Table], float] | None:
     """The first canonical pair of the features of two variables, and the information of its overfit.
 
     None if the variables are narrow already, or the rows too few. Labels and single columns stay as they are.
@@ -29,6 +29,7 @@ def strongest_view(parts: Sequence[Part]) -> tuple[list[Part], float] | None:
     batch, rows, _ = parts[0].numbers.shape
     if all(part.width < 2 for part in parts) or any(part.width + part.labels.shape[2] < 1 for part in parts):
         return None
+    parts = [part.merged() for part in parts]
     most = min(_MOST_FEATURES, rows // _ROWS_PER_FEATURE)
     classes = [int(part.labels.max()) + 1 if part.discrete else 0 for part in parts]
     if any(2 * part.width + count > most for part, count in zip(parts, classes, strict=True)):
@@ -55,12 +56,12 @@ def strongest_view(parts: Sequence[Part]) -> tuple[list[Part], float] | None:
     for side, part in enumerate(parts):
         if part.width > 1:
             column = torch.cat([features(side, chunk) @ directions[side] for chunk in chunks], 1)
-            view[side] = Part.of(column)
+            view[side] = Table.of(column)
         fitted += sizes[side] ** 0.5
     return view, fitted**2 / (2 * rows)
 
 
-def _features(part: Part, classes: int, most: int) -> Tensor:
+def _features(part: Table, classes: int, most: int) -> Tensor:
     """The columns, their squares, their products if there is room for them, and the classes' indicators."""
     numbers = part.numbers.mT.double()  # whole columns are multiplied and copied far quicker
     found = [numbers, numbers.square()]

@@ -31,7 +31,7 @@ _LEAST_SHORT_COLUMNS = 32
 _MAGNITUDE = 40  # scaled coordinates stay under 2**41: squares fit float32, with most room for small ones
 
 Span = tuple[int, int]
-Part = tuple[int, np.ndarray, np.ndarray]
+Table = tuple[int, np.ndarray, np.ndarray]
 """The first of some consecutive queries, their distances and their indices."""
 
 
@@ -141,7 +141,7 @@ class _Search:
             rows = torch.from_numpy(np.arange(first, first + len(distances)))
             yield Block(rows, torch.from_numpy(distances), torch.from_numpy(found) if self.indices else None)
 
-    def parts(self) -> Iterator[Part]:
+    def parts(self) -> Iterator[Table]:
         batch, count, d = self.asking[0].shape
         size, threads = self.offering[0].shape[1], torch.get_num_threads()
         work = size * (d + 16) + 512 * self.k  # of one query
@@ -158,7 +158,7 @@ class _Search:
             pieces = [((b, b + 1), (i * PANEL, min(j * PANEL, count))) for b in range(batch) for i, j in cuts]
             yield from stream(lambda piece: self._alone(*piece), pieces)
 
-    def _alone(self, problems: Span, rows: Span) -> Part:
+    def _alone(self, problems: Span, rows: Span) -> Table:
         """Answer some queries from start to end."""
         size = self.offering[0].shape[1]
         shortlist = self._shortlist(problems[1] - problems[0], rows[1] - rows[0])
@@ -166,7 +166,7 @@ class _Search:
         self._sweep(shortlist, origin, rows, (0, size), self.own and rows == (0, size))
         return self._finish(shortlist, origin, rows)
 
-    def _mirrored(self, problem: int) -> Iterator[Part]:
+    def _mirrored(self, problem: int) -> Iterator[Table]:
         """A self-search that scores each pair once. A task joins two strips and writes to both."""
         _, size, d = self.offering[0].shape
         short = size * size * (d + 16) <= 2 * _MOST_WORK
@@ -177,7 +177,7 @@ class _Search:
         # Each strip meets itself first, which gives ordered data good bounds early.
         tasks = [(i, i) for i in range(n)] + (_tournament(n) if short else _diagonals(n))
 
-        def work(task: Span) -> Part | None:
+        def work(task: Span) -> Table | None:
             i, j = task
             if j == n:
                 return self._finish(shortlist, origin, strips[i])
@@ -199,7 +199,7 @@ class _Search:
         options = self.own, mirror, self.max_norm, self.exact, self.unit, self.k
         sweep(self.asking, self.offering, shortlist, origin, rows, columns, *options, *scratch)
 
-    def _finish(self, shortlist: Shortlist, origin: Span, rows: Span) -> Part:
+    def _finish(self, shortlist: Shortlist, origin: Span, rows: Span) -> Table:
         first, count = origin[0] * self.asking[0].shape[1] + rows[0], len(shortlist[0]) * (rows[1] - rows[0])
         if self.whole is None:
             distances, found = results(self.index.reference, count, len(self.ranks), self.indices)
