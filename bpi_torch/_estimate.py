@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ._errors import BPIWarning, InputError, check_choice, check_number
+from ._printable import error_words
 
 FORMAT_VERSION = 1
 _SHOWN_PROBLEMS = 6
@@ -30,6 +31,9 @@ class Uncertain:
         stderr: Its standard deviation from one sample to the next.
         bias_error: The probable size of the bias that remains. It is 0 for methods that make no allowance
             for bias, whose intervals are centred on the estimator's mean rather than on the truth.
+            If the two sides differ, it is the larger.
+        bias_sides: With a last axis of 2, the bias errors for a truth below and above the value. None if both
+            are ``bias_error``.
         unit: ``"nats"``, ``"bits"``, or empty.
         backend: The search back ends that ran.
         sample_size: The number of rows used.
@@ -43,6 +47,7 @@ class Uncertain:
     value: Tensor
     stderr: Tensor
     bias_error: Tensor
+    bias_sides: Tensor | None = None
     unit: str = ""
     backend: str = ""
     sample_size: int = 0
@@ -53,19 +58,27 @@ class Uncertain:
 
     @property
     def error(self) -> Tensor:
-        """Both errors in one, ``hypot(stderr, bias_error)``: the scale of intervals and p-values."""
+        """Both errors in one, ``hypot(stderr, bias_error)``: the scale of the interval's longer side."""
         return torch.hypot(self.stderr, self.bias_error)
 
+    def _biases(self) -> tuple[Tensor, ...]:
+        """The bias errors below and above the value."""
+        return (self.bias_error,) * 2 if self.bias_sides is None else self.bias_sides.unbind(-1)
+
+    def _errors(self) -> tuple[Tensor, ...]:
+        """``error`` below and above the value."""
+        return tuple(map(self.stderr.hypot, self._biases()))
+
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The two ends of a normal confidence interval, ``value -/+ z * error``."""
-        half = _quantile(level) * self.error
-        return self.value - half, self.value + half
+        """The two ends of a normal confidence interval, ``value -/+ z * error`` with each side's error."""
+        z, (below, above) = _quantile(level), self._errors()
+        return self.value - z * below, self.value + z * above
 
     def pvalue(self, null: float | Tensor = 0.0, *, alternative: str = "two-sided") -> Tensor:
         """The p-value of a true value of ``null``, against ``"two-sided"``, ``"less"`` or ``"greater"``."""
         check_choice("alternative", alternative, ("two-sided", "less", "greater"))
         gap = self.value.detach() - null
-        z = torch.where(gap == 0, 0.0, gap / self.error) / math.sqrt(2)
+        z = torch.where(gap == 0, 0.0, gap / torch.where(gap > 0, *self._errors())) / math.sqrt(2)
         if alternative == "two-sided":
             return torch.erfc(z.abs())
         return torch.erfc(z if alternative == "greater" else -z) / 2
@@ -88,7 +101,8 @@ class Uncertain:
 
     def _figures(self, level: float) -> dict[str, Any]:
         interval = torch.stack(self.interval(level), -1)
-        return {**self._members("value", "stderr", "bias_error"), "interval": interval.tolist()}
+        sides = {} if self.bias_sides is None else self._members("bias_sides")
+        return {**self._members("value", "stderr", "bias_error"), **sides, "interval": interval.tolist()}
 
     def _particulars(self, level: float) -> dict[str, Any]:
         """What a subclass adds to :meth:`to_dict`."""
@@ -171,7 +185,7 @@ class Estimate(Measured):
 
     def __repr__(self) -> str:
         one_sided = torch.zeros_like(self.value) if self.at_least is None else self.at_least
-        parts = (self.value, *self.interval(), self.stderr, self.bias_error, one_sided)
+        parts = (self.value, *self.interval(), self.stderr, *self._biases(), one_sided)
         table = torch.stack(parts, -1).reshape(-1, len(parts))[:_SHOWN_PROBLEMS].tolist()
         lines = [self._line(*row) for row in table]
         if self.value.ndim == 0:
@@ -183,18 +197,24 @@ class Estimate(Measured):
         return "\n".join([*lines, f"  {self.method!r}, {self.sample_size:,} rows{search}", *self._remarks()])
 
     def _line(
-        self, value: float, low: float, high: float, stderr: float, bias: float, one_sided: float
+        self,
+        value: float,
+        low: float,
+        high: float,
+        stderr: float,
+        below: float,
+        above: float,
+        one_sided: float,
     ) -> str:
         width = high - low
         digits = 2 - math.floor(math.log10(width)) if 0 < width < math.inf else 4
         spec = f".{max(digits, 0)}f" if -6 < digits < 9 else ".6g"
-        errors = f"stderr {stderr:.2g}" + (f", bias error {bias:.2g}" if bias else "")
         if one_sided:
             least = format(max(low, 0), spec)
             return f"at least {least} {self.unit}; the sample shows {value:{spec}}, and more may go unseen"
         return (
             f"{value:{spec}} {self.unit}".rstrip()
-            + f", 95% interval [{low:{spec}}, {high:{spec}}] ({errors})"
+            + f", 95% interval [{low:{spec}}, {high:{spec}}] ({error_words(stderr, below, above)})"
         )
 
 

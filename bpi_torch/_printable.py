@@ -16,3 +16,10 @@ def spreadsheet_text(text: str) -> str:
     """``text`` for a CSV cell, marked with an apostrophe if a spreadsheet would run it as a formula."""
     text = printable(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def error_words(stderr: float, below: float, above: float) -> str:
+    """The standard error, and the bias errors of the two sides if there are any."""
+    low, high = f"{below:.2g}", f"{above:.2g}"
+    bias = high if low == high else f"{low} below, {high} above"
+    return f"stderr {stderr:.2g}" + (f", bias error {bias}" if below or above else "")

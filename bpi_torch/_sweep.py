@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from ._errors import InputError
 from ._estimate import Estimate, Uncertain, emit
@@ -53,7 +54,7 @@ class Sweep(Uncertain):
     def __getitem__(self, place: int) -> Estimate:
         place = operator.index(place)
         shared = {field.name: getattr(self, field.name) for field in dataclasses.fields(Uncertain)}
-        own = {name: shared[name][place] for name in ("value", "stderr", "bias_error")}
+        own = {name: figure[place] for name, figure in shared.items() if isinstance(figure, Tensor)}
         fields = {**shared, **own, "unit": self.units[place]}
         if not is_classical(self.methods[place]):
             fields.update(without_bias_remarks(self.notes, self.warnings))
@@ -135,19 +136,17 @@ def sweep(
     entries = [
         (each, found[place][at]) for at, each in enumerate(functionals) for place in range(len(listed))
     ]
-    value, stderr, bias_error = (
-        column.view(-1, *sample.batch_shape).to(home_of(x))
-        for column in checked_figures([(each.name, outcome) for each, outcome in entries])
-    )
+    figures = {
+        name: figure.view(-1, *sample.batch_shape, *figure.shape[2:]).to(home_of(x))
+        for name, figure in checked_figures([(each.name, outcome) for each, outcome in entries]).items()
+    }
     scale = unit_scale(run, functionals[0].name, functionals[0].in_nats)
     units = tuple(run.unit if each.in_nats else "" for each, _ in entries)
     methods = tuple(outcome.method for _, outcome in entries)
     check_density(methods, job.points, sample.columns, run, rescaled=job.box is not None)
     emit(run.warnings)
     return Sweep(
-        value=value * scale,
-        stderr=stderr * scale,
-        bias_error=bias_error * scale,
+        **{name: figure * scale for name, figure in figures.items()},
         methods=methods,
         measures=tuple(each.name for each, _ in entries),
         units=units,

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from .._printable import interval_label, printable
+from .._printable import error_words, interval_label, printable
 
 _LISTED = 12
 
@@ -49,9 +49,9 @@ def headline(record: Mapping[str, Any]) -> list[str]:
     if record.get("at_least"):
         least = f"{with_interval(max(record['interval'][0], 0), record['interval'])[0]} {record['unit']}"
         return [f"{record['measure']}: at least {least}; the sample shows {value}, and more may go unseen"]
-    bias = f", bias error {record['bias_error']:.2g}" if record["bias_error"] else ""
+    below, above = record.get("bias_sides", [record["bias_error"]] * 2)
     amount = f"{value} {record['unit']}".rstrip()
-    errors = f"(stderr {record['stderr']:.2g}{bias})"
+    errors = f"({error_words(record['stderr'], below, above)})"
     return [f"{record['measure']}: {amount}, {interval_label(record['level'])} {interval} {errors}"]
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._errors import InputError, check_integer, check_number
 from .._estimate import Measured, emit
+from .._methods.common.batches import stacked
 from .._methods.common.outcome import Outcome
 from .._methods.dimension.classical import DimensionMethod, LevinaBickel
 from .._options import Options, Run
@@ -137,9 +138,10 @@ def dimension_monitor(
     outcomes: list[Outcome] = []
     for windows in series.unfold(0, length, step).mT.split(max(1, _BATCH_VALUES // series[:length].numel())):
         outcomes.append((outcomes[0].method if outcomes else chosen)._estimate(windows.contiguous(), run))
-    figures = zip(*(checked_figures([(MEASURE, outcome)]) for outcome in outcomes), strict=True)
+    bare = stacked([replace(outcome, terms=None, diagnostics={}) for outcome in outcomes])
     home = home_of(x)
-    value, stderr, bias_error = (torch.cat(parts, 1)[0].to(home) for parts in figures)
+    figures = {name: part[0].to(home) for name, part in checked_figures([(MEASURE, bare)]).items()}
+    value, stderr = figures["value"], figures["stderr"]
 
     level = value[:ordinary].detach().log()
     centre = float(level.quantile(0.5))
@@ -151,9 +153,7 @@ def dimension_monitor(
     emit(run.warnings)
     return DimensionTrack(
         measure=f"{MEASURE} in windows",
-        value=value,
-        stderr=stderr,
-        bias_error=bias_error,
+        **figures,
         start=start.to(home),
         stop=stop.to(home),
         usual=math.exp(centre),

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._errors import InputError, check_number
 from .._estimate import Estimate
 from .._methods.common.functionals import ShannonEntropy
-from .._methods.common.outcome import Job, Outcome
+from .._methods.common.outcome import Job, Outcome, summed_bias
 from .._methods.common.variance import row_variance
 from .._methods.entropy.leave_one_out import LeaveOneOut
 from .._methods.information.blind_spot import warn_if_blind, with_blind_spot
@@ -126,5 +126,5 @@ def _plus_entropy(divergence: Outcome, p: Tensor, run: Run) -> Outcome:
         terms = divergence.terms + entropy.terms
         joint, *each = (row_variance(part, run.window) for part in (terms, divergence.terms, entropy.terms))
         variance = torch.maximum(variance + (joint - sum(each)) / p.shape[1], entropy.variance / 2)
-    errors = torch.stack([part.bias_error for part in (divergence, entropy) if part.bias_error is not None])
-    return Outcome(divergence.method, divergence.value + entropy.value, variance, errors.norm(dim=0), terms)
+    value, (bias_error, low) = divergence.value + entropy.value, summed_bias([(1, divergence), (1, entropy)])
+    return Outcome(divergence.method, value, variance, bias_error, terms, low_bias_error=low)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._errors import InputError
 from .._methods.common.functionals import ShannonEntropy
-from .._methods.common.outcome import Job, Method, Outcome
+from .._methods.common.outcome import Job, Method, Outcome, summed_bias
 from .._methods.common.variance import row_variance
 from .._options import Run
 from .._samples.checks import check_full_rank
@@ -107,10 +107,9 @@ class Entropies:
     """Estimates of F entropies, which are correlated if they come with terms of the same rows."""
 
     def __init__(self, outcomes: Sequence[Outcome], window: Window) -> None:
-        self._value, stderr, self._bias_error = checked_figures(
-            [("entropy of a factor", each) for each in outcomes]
-        )
-        self._own, self._window = stderr.square(), window
+        figures = checked_figures([("entropy of a factor", each) for each in outcomes])
+        self._outcomes, self._value = outcomes, figures["value"]
+        self._own, self._window = figures["stderr"].square(), window
         self._terms: Tensor | None = None
         terms = [outcome.terms for outcome in outcomes if outcome.terms is not None]
         if len(terms) == len(outcomes) and all(_same_rows(outcomes[0], outcome) for outcome in outcomes):
@@ -118,14 +117,15 @@ class Entropies:
             # What the terms do not show, such as the noise that neighbours share, stays independent.
             self._own = (self._own - self._variance(self._terms)).clamp(min=0)
 
-    def total(self, counts: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]:
-        """The value, variance and bias error ``(B,)`` of the sum with these F coefficients."""
+    def total(self, counts: Sequence[int]) -> Outcome:
+        """The sum with these F coefficients, without a method."""
         weights = self._value.new_tensor(counts)
         variance = weights.square() @ self._own
         if self._terms is not None:
             present = weights != 0
             variance = variance + self._variance(torch.tensordot(weights[present], self._terms[present], 1))
-        return weights @ self._value, variance, (weights.square() @ self._bias_error.square()).sqrt()
+        bias_error, low = summed_bias(list(zip(counts, self._outcomes, strict=True)))
+        return Outcome(None, weights @ self._value, variance, bias_error, low_bias_error=low)
 
     def _variance(self, terms: Tensor) -> Tensor:
         return row_variance(terms, self._window) / terms.shape[-1]

@@ -19,8 +19,10 @@ def with_uncertain_errors(outcome: Outcome, rows: int) -> Outcome:
     """For the default entropies: errors from very few rows are uncertain themselves, as in Student's t."""
     if rows >= _LEAST_ROWS or not isinstance(outcome.method, Ensemble):
         return outcome
-    extra = (_LEAST_ROWS / rows - 1) * (outcome.variance + outcome.bias_or_zero.square())
-    return replace(outcome, bias_error=(outcome.bias_or_zero.square() + extra).sqrt())
+    extra = _LEAST_ROWS / rows - 1
+    return outcome.map_bias(
+        lambda error: (error.square() + extra * (outcome.variance + error.square())).sqrt()
+    )
 
 
 def with_few_rows(outcome: Outcome, rows: int, run: Run) -> Outcome:
@@ -36,4 +38,4 @@ def with_few_rows(outcome: Outcome, rows: int, run: Run) -> Outcome:
             )
         )
     unseen = _UNSEEN / rows * (1 - (rows / _AMPLE_ROWS) ** 2)
-    return replace(outcome, bias_error=outcome.bias_or_zero.clamp(min=unseen))
+    return outcome.map_bias(lambda error: error.clamp(min=unseen))

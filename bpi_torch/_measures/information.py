@@ -271,10 +271,9 @@ def varying_information(
     if alive == len(live):
         return outcome
     return replace(
-        outcome,
+        outcome.map_bias(live.mul),
         value=torch.where(live, outcome.value, 0.0),
         variance=outcome.variance * live,
-        bias_error=outcome.bias_or_zero * live,
         terms=None if outcome.terms is None else torch.where(live[:, None], outcome.terms, 0.0),
     )
 

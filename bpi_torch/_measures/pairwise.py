@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
@@ -72,7 +72,7 @@ def mutual_information_matrix(
         upper[:, first, second] = figures.view(len(upper), -1)
         return (upper + upper.mT).flatten()
 
-    outcome = Outcome(found.method, square(found.value), square(found.variance), square(found.bias_error))
+    outcome = _outcome(found.method, map(square, _figures(found)))
     shape = (*sample.batch_shape, d, d)
     return report("mutual information", outcome, sample, run, home=home_of(x), shape=shape)
 
@@ -166,11 +166,10 @@ def _table_information(
     counts = [block.rows for block, *_ in found]
     run.note(f"Each pair has its own complete rows: from {min(counts):,} to {max(counts):,}.")
     _, fullest, sample = found[counts.index(max(counts))]
-    figures = fullest.value.new_zeros(3, len(sample.points), len(pairs))
-    figures[2] = math.log(gaps.present.shape[1])  # the most that so many rows could show
+    figures = fullest.value.new_zeros(4, len(sample.points), len(pairs))
+    figures[2:] = math.log(gaps.present.shape[1])  # the most that so many rows could show
     for block, outcome, _ in found:
-        each = torch.stack([outcome.value, outcome.variance, outcome.bias_or_zero])
-        figures[..., block.places] = each.view(3, len(sample.points), -1)
+        figures[..., block.places] = _figures(outcome).view(4, len(sample.points), -1)
     if unknown := sorted(set(range(len(pairs))).difference(*(block.places for block, *_ in found))):
         named = [" and ".join(words[at] for at in pairs[place]) for place in unknown]
         run.warn(
@@ -181,7 +180,7 @@ def _table_information(
         )
     read = {(table.names[at] if table.names else at): kind for at, kind in sorted(kinds.items())}
     sample = replace(sample, columns=table.names, kinds={**sample.kinds, "x": read})
-    return Outcome(fullest.method, *figures.flatten(1)), sample
+    return _outcome(fullest.method, figures.flatten(1)), sample
 
 
 def _complete_information(
@@ -218,7 +217,7 @@ def _pair_information(
         )
         groups.setdefault(kinds, []).append(place)
 
-    figures = torch.zeros(3, len(pairs), batch, dtype=torch.float64, device=varies.device)
+    figures = torch.zeros(4, len(pairs), batch, dtype=torch.float64, device=varies.device)
     step = max(1, _ROWS_AT_ONCE // (batch * rows))
     chunks = [same[start : start + step] for same in groups.values() for start in range(0, len(same), step)]
     quiet = replace(run, search=replace(run.search, progress=False))
@@ -229,13 +228,21 @@ def _pair_information(
             parts = [_stacked([variables[at] for at in side]) for side in sides]
             live = (varies[:, sides[0]] & varies[:, sides[1]]).T.flatten()
             outcome = varying_information(parts, parts[0].nothing(), live, method, quiet)
-            figures[:, chunk] = torch.stack([outcome.value, outcome.variance, outcome.bias_or_zero]).view(
-                3, -1, batch
-            )
+            figures[:, chunk] = _figures(outcome).view(4, -1, batch)
             if used is None or (live.any() and parts[0].width + parts[1].width):
                 used = outcome.method
             advance(len(chunk))
-    return Outcome(used, *figures.mT.flatten(1))
+    return _outcome(used, figures.mT.flatten(1))
+
+
+def _figures(outcome: Outcome) -> Tensor:
+    """``(4, B)`` all that is kept of a pair's outcome."""
+    return torch.stack([outcome.value, outcome.variance, outcome.bias_or_zero, outcome.low_bias])
+
+
+def _outcome(method: Any, figures: Iterable[Tensor]) -> Outcome:
+    value, variance, bias_error, low = figures
+    return Outcome(method, value, variance, bias_error, low_bias_error=low)
 
 
 def _stacked(parts: Sequence[Table]) -> Table:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._errors import InputError
 from .._estimate import Estimate, emit
-from .._methods.common.outcome import Outcome
+from .._methods.common.outcome import Outcome, is_symmetric
 from .._options import NATS_PER_UNIT, Run
 from .._samples.convert import device_of
 from .._samples.sample import Sample
@@ -42,7 +42,7 @@ def report(
         part = part.expand(len(outcome.value), *part.shape[1:]).reshape((*batch, *part.shape[1:])).to(home)
         return part if factor == 1 else part * factor
 
-    value, stderr, bias_error = (part[0] for part in checked_figures([(measure, outcome)]))
+    figures = checked_figures([(measure, outcome)])
     rows = outcome.rows
     if sample.kept is not None and outcome.terms is not None:
         rows = sample.kept if rows is None else sample.kept.to(rows.device)[..., rows]
@@ -50,9 +50,7 @@ def report(
     return Estimate(
         measure=measure,
         method=outcome.method,
-        value=shaped(value, scale),
-        stderr=shaped(stderr, scale),
-        bias_error=shaped(bias_error, scale),
+        **{name: shaped(part[0], scale) for name, part in figures.items()},
         terms=shaped(outcome.terms, scale),
         rows=None if rows is None else rows.to(home),
         boundary=shaped(outcome.boundary),
@@ -86,8 +84,8 @@ def unit_scale(run: Run, measure: str, in_nats: bool) -> float:
     return 1 / NATS_PER_UNIT[run.unit]
 
 
-def checked_figures(entries: Sequence[tuple[str, Outcome]]) -> tuple[Tensor, Tensor, Tensor]:
-    """Values, standard errors and bias errors ``(n, B)`` of named outcomes. NaN and infinity are errors."""
+def checked_figures(entries: Sequence[tuple[str, Outcome]]) -> dict[str, Any]:
+    """A result's fields of values and errors ``(n, B)``, for named outcomes. NaN and infinity are errors."""
     outcomes = [outcome for _, outcome in entries]
     value = torch.stack([each.value for each in outcomes])
     stderr = torch.stack([each.variance.expand_as(each.value) for each in outcomes]).detach().sqrt()
@@ -99,7 +97,12 @@ def checked_figures(entries: Sequence[tuple[str, Outcome]]) -> tuple[Tensor, Ten
             "is zero (pass ties='drop', or the resolution to which they were rounded), or the functional "
             "leaves the range of float64 (rescale the data, or use a Renyi entropy)."
         )
-    return value, stderr, torch.stack([each.bias_or_zero for each in outcomes]).detach()
+    above = torch.stack([each.bias_or_zero for each in outcomes]).detach()
+    below = above if is_symmetric(outcomes) else torch.stack([each.low_bias for each in outcomes]).detach()
+    if below is above or below.equal(above):
+        return {"value": value, "stderr": stderr, "bias_error": above}
+    sides = torch.stack([below, above], -1)
+    return {"value": value, "stderr": stderr, "bias_error": sides.amax(-1), "bias_sides": sides}
 
 
 def home_of(data: Any) -> torch.device:

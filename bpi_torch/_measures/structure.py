@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .._errors import InputError, ReliabilityWarning, check_choice
 from .._estimate import Estimate, Measured, emit
-from .._methods.common.outcome import Method, Outcome
+from .._methods.common.outcome import Method
 from .._options import NATS_PER_UNIT, Options, Run
 from .entropy import entropy_method
 from .factors import Column, Factored, Model
-from .report import home_of, record, report
+from .report import checked_figures, home_of, record, report
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -133,9 +133,9 @@ def compare_models(
     factors, signs = zip(
         *(pair for pair in signed if independent or (pair[0], -pair[1]) not in signed), strict=True
     )
-    figures = data.entropies(factors, method, independent).total(signs)
+    total = data.entropies(factors, method, independent).total(signs)
     vectors = _dimension_vectors(data, range(2))
-    outcome = Outcome(entropy_method(method), *figures)
+    outcome = replace(total, method=entropy_method(method))
     estimate = report(_DIFFERENCE, outcome, data.sample, run, home=home_of(x))
     return ModelComparison(
         **vars(estimate), models=tuple(map(data.named, data.models)), dimension_vectors=vectors
@@ -163,9 +163,8 @@ def rank_models(
     ).long()
 
     def figures(rows: Tensor) -> dict[str, Any]:
-        value, variance, bias_error = map(torch.cat, zip(*map(entropies.total, rows.tolist()), strict=True))
-        parts = {"value": value, "stderr": variance.sqrt(), "bias_error": bias_error}
-        return {name: part.to(home_of(x)) / NATS_PER_UNIT[run.unit] for name, part in parts.items()}
+        parts = checked_figures([("cross-entropy", entropies.total(row)) for row in rows.tolist()])
+        return {name: part[:, 0].to(home_of(x)) / NATS_PER_UNIT[run.unit] for name, part in parts.items()}
 
     totals = figures(counts)
     order = totals["value"].argsort(stable=True).tolist()

@@ -70,13 +70,13 @@ def chow_liu_tree(
     matrix = mutual_information_matrix(x, discrete=discrete, method=method, **options)
     if matrix.value.ndim > 2:
         raise InputError(f"x is a batch of shape {tuple(matrix.value.shape[:-2])}. Pass one table (T, d).")
-    value, error = matrix.value.numpy(force=True), matrix.error.numpy(force=True)
+    value, errors = matrix.value.numpy(force=True), torch.stack(matrix._errors()).numpy(force=True)
     parents = _spanning_tree(value)
     below = np.eye(len(value), dtype=bool)  # below[a, b]: b is in the subtree of a
     for child, parent in reversed(parents.items()):
         below[parent] |= below[child]
     edges = sorted(parents.items(), key=lambda edge: -value[edge])
-    rivals, scores = zip(*(_rival(edge, below[edge[0]], value, error) for edge in edges), strict=True)
+    rivals, scores = zip(*(_rival(edge, below[edge[0]], value, errors) for edge in edges), strict=True)
 
     def named(edge: Edge) -> tuple[Column, Column]:
         labels = matrix.columns or range(len(value))
@@ -106,16 +106,16 @@ def _spanning_tree(weights: np.ndarray) -> dict[int, int]:
     return parents
 
 
-def _rival(edge: Edge, side: np.ndarray, value: np.ndarray, error: np.ndarray) -> tuple[Edge | None, float]:
+def _rival(edge: Edge, side: np.ndarray, value: np.ndarray, errors: np.ndarray) -> tuple[Edge | None, float]:
     """The pair across the cut that trails ``edge`` by the fewest errors, and that number.
 
     The two estimates are taken as independent. Those that share a column correlate positively, so the number
-    errs on the low side.
+    errs on the low side. Of the ``errors`` below and above, each has the one that faces the other.
     """
     across = side[:, None] & ~side
     across[edge] = False
     if not across.any():
         return None, np.inf
-    scores = (value[edge] - value[across]) / np.hypot(error[edge], error[across]).clip(min=1e-100)
+    scores = (value[edge] - value[across]) / np.hypot(errors[0][edge], errors[1][across]).clip(min=1e-100)
     first, second = np.argwhere(across)[scores.argmin()].tolist()
     return (first, second), float(scores.min())

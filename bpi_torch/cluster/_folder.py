@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError
 from ._describe import first_difference
-from ._table import schema
+from ._table import for_file, from_file
 
 if TYPE_CHECKING:
     import pyarrow
@@ -131,14 +131,14 @@ class Folder:
             raise InputError(
                 f"{self._file(number)} does not belong to this sweep. Move it out of the folder."
             )
-        return rows.replace_schema_metadata() if rows.schema.equals(schema()) else None
+        return from_file(rows)
 
     def write(self, number: int, rows: pyarrow.Table) -> None:
         import pyarrow
         import pyarrow.parquet
 
         content = pyarrow.BufferOutputStream()
-        stamped = rows.replace_schema_metadata({_STAMP: self._stamp(number)})
+        stamped = for_file(rows).replace_schema_metadata({_STAMP: self._stamp(number)})
         pyarrow.parquet.write_table(stamped, content, write_page_checksum=True, write_statistics=False)
         _write(self._file(number), content.getvalue().to_pybytes(), os.replace)
 

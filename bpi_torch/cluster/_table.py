@@ -43,7 +43,11 @@ STORED = {
     "resolved": "string",
     "backend": "string",
     "version": "string",
+    "bias_below": "float64",
+    "bias_above": "float64",
 }
+# These are null where both equal ``bias_error``, and a file in which they would all be null leaves them out.
+SIDES = ["bias_below", "bias_above"]
 COLUMNS = (*STORED, "low", "high")
 _BLANK = {name: "" for name, kind in STORED.items() if kind == "string"}
 
@@ -100,6 +104,20 @@ def updated_rows(
     return _table(rows), failures
 
 
+def for_file(rows: pyarrow.Table) -> pyarrow.Table:
+    """``rows`` with the columns that their file holds."""
+    return rows.drop_columns(SIDES) if rows[SIDES[0]].null_count == len(rows) else rows
+
+
+def from_file(rows: pyarrow.Table) -> pyarrow.Table | None:
+    """The rows of a file with all columns, or None if it holds others."""
+    import pyarrow
+
+    for name in (name for name in SIDES if name not in rows.column_names):
+        rows = rows.append_column(name, pyarrow.nulls(len(rows), STORED[name]))
+    return rows.replace_schema_metadata() if rows.schema.equals(schema()) else None
+
+
 def has_failures(rows: pyarrow.Table) -> bool:
     return any(rows["failure"].to_pylist())
 
@@ -115,6 +133,7 @@ def to_frame(parts: Sequence[pyarrow.Table]) -> pandas.DataFrame:
     parameters = pandas.DataFrame([{k: _scalar(v) for k, v in json.loads(text).items()} for text in texts])
     for offset, (name, column) in enumerate(parameters.items()):
         frame.insert(place + offset, f"method_{name}" if name in COLUMNS else name, column.to_numpy()[codes])
+    frame[SIDES] = _bias_sides(frame)
     for name, end in zip(("low", "high"), interval(frame, 0.95), strict=True):
         frame.insert(frame.columns.get_loc("truth"), name, end)
     return with_versions(frame)
@@ -125,7 +144,15 @@ def interval(frame: pandas.DataFrame, level: float) -> list[np.ndarray]:
     value, stderr, bias = (
         torch.tensor(frame[n].to_numpy(float), device="cpu") for n in ("value", "stderr", "bias_error")
     )
-    return [end.numpy() for end in Uncertain(value=value, stderr=stderr, bias_error=bias).interval(level)]
+    sides = torch.tensor(_bias_sides(frame), device="cpu")
+    rows = Uncertain(value=value, stderr=stderr, bias_error=bias, bias_sides=sides)
+    return [end.numpy() for end in rows.interval(level)]
+
+
+def _bias_sides(frame: pandas.DataFrame) -> np.ndarray:
+    """``(n, 2)`` the bias errors below and above, which are ``bias_error`` unless the frame has others."""
+    sides = frame.reindex(columns=SIDES).to_numpy(float)
+    return np.where(np.isnan(sides), frame[["bias_error"]].to_numpy(float), sides)
 
 
 def _scalar(value: Any) -> Any:

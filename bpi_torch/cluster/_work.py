@@ -133,10 +133,13 @@ def _halves(places: Sequence[int]) -> Sequence[Sequence[int]]:
 
 
 def _success(estimate: Estimate) -> Result:
+    below, above = (None, None) if estimate.bias_sides is None else estimate.bias_sides.tolist()
     return {
         "value": float(estimate),
         "stderr": float(estimate.stderr),
         "bias_error": float(estimate.bias_error),
+        "bias_below": below,
+        "bias_above": above,
         "unit": estimate.unit,
         "resolved": repr(estimate.method),
         "backend": estimate.backend,

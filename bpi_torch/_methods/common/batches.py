@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from .bounds import tightest
-from .outcome import Outcome
+from .outcome import Outcome, is_symmetric
 
-_BATCHED = ("value", "variance", "bias_error", "terms", "bounds", "at_least")
+_BATCHED = ("value", "variance", "bias_error", "low_bias_error", "terms", "bounds", "at_least")
 
 
 def one_problem(outcome: Outcome, at: int) -> Outcome:
@@ -46,6 +46,7 @@ def stacked(outcomes: Sequence[Outcome]) -> Outcome:
         value=torch.cat([each.value for each in outcomes]),
         variance=torch.cat([each.variance for each in outcomes]),
         bias_error=torch.cat([each.bias_or_zero for each in outcomes]),
+        low_bias_error=None if is_symmetric(outcomes) else torch.cat([each.low_bias for each in outcomes]),
         terms=torch.cat(terms) if len(terms) == len(outcomes) else None,
         diagnostics=diagnostics,
         in_nats=tuple({name: None for each in outcomes for name in each.in_nats}),

@@ -44,6 +44,5 @@ def within_bounds(outcome: Outcome) -> Outcome:
     """
     low, high = tightest(outcome).unbind(1)
     value = outcome.value.clamp(low - 3 * outcome.variance.sqrt(), high)
-    bias_error = torch.minimum(outcome.bias_or_zero, high - low)
     unchanged = value.is_cpu and value.equal(outcome.value)  # to ask a device would cost more than it saves
-    return replace(outcome if unchanged else moved(outcome, value), bias_error=bias_error)
+    return (outcome if unchanged else moved(outcome, value)).map_bias((high - low).minimum)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -26,7 +26,8 @@ class Outcome:
         method: The method with its automatic parameters filled in.
         value: ``(B,)`` float64.
         variance: ``(B,)``, the squared standard error.
-        bias_error: ``(B,)``, or None if the method makes no allowance for bias.
+        bias_error: ``(B,)``, the probable size of a bias that would put the truth above the value. None if
+            the method makes no allowance for bias.
         terms: ``(B, N)`` with ``value`` as their mean.
         rows: ``(N,)`` rows of the points that the terms belong to; None for all in order.
         boundary: ``(B, N)`` bool.
@@ -34,6 +35,8 @@ class Outcome:
         in_nats: The names of the diagnostics that are in the value's unit.
         bounds: ``(B, 2)``: what the truth is known to lie between, up to sampling error.
         at_least: ``(B,)`` bool: where the data show only a lower bound.
+        low_bias_error: ``(B,)``, the same as ``bias_error`` for a truth below the value. None if they are
+            equal.
     """
 
     method: Any
@@ -47,11 +50,39 @@ class Outcome:
     in_nats: tuple[str, ...] = ()
     bounds: Tensor | None = None
     at_least: Tensor | None = None
+    low_bias_error: Tensor | None = None
 
     @property
     def bias_or_zero(self) -> Tensor:
         """``(B,)``: ``bias_error``, with 0 for a method that makes no allowance for bias."""
         return torch.zeros_like(self.value) if self.bias_error is None else self.bias_error
+
+    @property
+    def low_bias(self) -> Tensor:
+        """``(B,)``: the bias error of the lower side, whether or not it is that of the upper."""
+        return self.bias_or_zero if self.low_bias_error is None else self.low_bias_error
+
+    def map_bias(self, change: Callable[[Tensor], Tensor]) -> Outcome:
+        """With the same ``change`` to the bias error of each side."""
+        low = None if self.low_bias_error is None else change(self.low_bias_error)
+        return replace(self, bias_error=change(self.bias_or_zero), low_bias_error=low)
+
+
+def is_symmetric(outcomes: Sequence[Outcome]) -> bool:
+    """Whether none of the ``outcomes`` has a lower side of its own."""
+    return all(each.low_bias_error is None for each in outcomes)
+
+
+def summed_bias(signed: Sequence[tuple[int, Outcome]]) -> tuple[Tensor | None, Tensor | None]:
+    """``bias_error`` and ``low_bias_error`` of a sum of multiples. A negative one exchanges the sides."""
+
+    def upper(direction: int) -> Tensor:
+        sides = [n * (each.bias_or_zero if n * direction > 0 else each.low_bias) for n, each in signed]
+        return torch.stack(sides).norm(dim=0)
+
+    if not is_symmetric([each for _, each in signed]):
+        return upper(1), upper(-1)
+    return (None if all(each.bias_error is None for _, each in signed) else upper(1)), None
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from ..._options import Run
 from ..._samples.rows import Rows
 from ..._samples.seeds import permutation
 from ..._samples.thinning import FEWEST_ROWS, Thinning, effective_size
-from .outcome import Outcome
+from .outcome import Outcome, is_symmetric
 from .variance import row_variance
 
 _PROBED_ROWS, _PROBED_PROBLEMS, _PROBED_COLUMNS = 2048, 8, 8  # the budget of the search for clumps
@@ -106,6 +106,8 @@ def combined(outcomes: Sequence[Outcome], drawn: Sequence[Tensor], run: Run) -> 
     sheds; it also knows of errors that no term shows. The larger of the two counts.
     """
     count, size = len(outcomes), run.rows.size or len(drawn[0])
+    if not is_symmetric(outcomes):
+        outcomes = [replace(each, low_bias_error=each.low_bias) for each in outcomes]
     mean = Outcome(**{name: _mean([vars(each)[name] for each in outcomes]) for name in vars(outcomes[0])})
     mean = replace(mean, terms=None, rows=None, boundary=None)
     kept: Tensor | float = 1.0 if run.window else _overlap(drawn)
@@ -129,10 +131,9 @@ def uncapped(outcome: Outcome, plan: Thinning, run: Run) -> Outcome:
     centred = capped * residual - shift[:, None] * shares * len(shares)
     growth = (row_variance(centred, run.window) / row_variance(capped, run.window)).nan_to_num(1.0)
     return replace(
-        outcome,
+        outcome.map_bias(lambda error: (error.square() + plan.divergence**2).sqrt()),
         value=outcome.value + shift,
         variance=outcome.variance * growth.clamp(min=1),
-        bias_error=(outcome.bias_or_zero.square() + plan.divergence**2).sqrt(),
         terms=(outcome.value + shift)[:, None] + centred,
     )
 
@@ -142,7 +143,7 @@ def widened(outcome: Outcome, plan: Thinning) -> Outcome:
     if plan.residual is None:
         return outcome
     deviation = (effective_size(plan.probabilities) * outcome.variance.detach()).sqrt()
-    return replace(outcome, bias_error=torch.hypot(outcome.bias_or_zero, 2 * plan.truncated * deviation))
+    return outcome.map_bias((2 * plan.truncated * deviation).hypot)
 
 
 def _shares(outcome: Outcome, rows: Tensor, size: int) -> Tensor:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 from ..._errors import ReliabilityWarning
 from ..._options import Run
@@ -19,7 +18,7 @@ def _least_error(rows: int, d: int) -> float:
 def with_blind_spot(outcome: Outcome, rows: int, d: int) -> Outcome:
     """A neighbour estimate, with the least bias error of so many rows in ``d`` columns."""
     least = _least_error(rows, d)
-    return replace(outcome, bias_error=outcome.bias_or_zero.clamp(min=least)) if least else outcome
+    return outcome.map_bias(lambda error: error.clamp(min=least)) if least else outcome
 
 
 def warn_if_blind(outcome: Outcome, rows: int, d: int, run: Run) -> None:

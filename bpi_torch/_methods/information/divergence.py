@@ -121,7 +121,7 @@ def copula_divergence(method: Copula, p: Tensor, q: Tensor, order: float, run: R
     outcome = outcome_of(replace(method, k=k), curve, terms, constants.of_curve())
     blind = _blind_share(log_ratio, q.shape[1], order, run) * outcome.value
     unseen = torch.hypot(blind, edge_error(curve, outcome.value, constants))
-    return replace(outcome, bias_error=torch.hypot(outcome.bias_or_zero, unseen))
+    return outcome.map_bias(unseen.hypot)
 
 
 def edge_error(curve: Curve, value: Tensor, constants: DivergenceConstants) -> Tensor:

@@ -12,7 +12,7 @@ from ..._errors import InputError
 from ..._options import Run
 from ..._samples.table import Table, joined
 from ..common.functionals import ShannonEntropy
-from ..common.outcome import Job, Method, Outcome
+from ..common.outcome import Job, Method, Outcome, summed_bias
 from ..common.variance import row_variance
 from ..entropy.bipartite import BPI
 from .frame import rescaled, standardised
@@ -42,17 +42,16 @@ class Entropies(InformationMethod):
             signed.append((1 - len(parts), _entropy(method, given, run)))
 
         value = torch.stack([sign * each.value for sign, each in signed]).sum(0)
-        biases = [sign * each.bias_error for sign, each in signed if each.bias_error is not None]
-        bias_error = torch.stack(biases).norm(dim=0) if biases else None
+        bias_error, low = summed_bias(signed)
         shares = [sign * each.terms for sign, each in signed if each.terms is not None]
         if len(shares) < len(signed):
             variance = torch.stack([sign**2 * each.variance for sign, each in signed]).sum(0)
-            return Outcome(method, value, variance, bias_error)
+            return Outcome(method, value, variance, bias_error, low_bias_error=low)
         terms = torch.stack(shares).sum(0)
         distinct = _mean_by_row(terms.detach(), joint.rows)
         window = run.window if joint.rows is None else run.window.at(joint.rows.unique())
         variance = row_variance(distinct, window) / distinct.shape[1]
-        return Outcome(method, value, variance, bias_error, terms, joint.rows)
+        return Outcome(method, value, variance, bias_error, terms, joint.rows, low_bias_error=low)
 
 
 def _entropy(method: Method, part: Table, run: Run) -> Outcome:

@@ -18,7 +18,7 @@ from torch import Tensor
 from ..._options import Run
 from ..._samples.seeds import permutation
 from ..._samples.table import Table, cells, joined
-from ..common.outcome import Outcome
+from ..common.outcome import Outcome, is_symmetric
 from ..common.variance import row_variance
 from .counting import Space, counted_terms
 from .tables import real_share, tabulated
@@ -49,6 +49,7 @@ def with_small_classes(whole: Outcome, parts: Sequence[Table], given: Table, run
         value=torch.where(small, found.value, whole.value),
         variance=torch.where(small, found.variance, whole.variance),
         bias_error=torch.where(small, found.bias_or_zero, whole.bias_or_zero),
+        low_bias_error=None if is_symmetric([whole]) else torch.where(small, found.low_bias, whole.low_bias),
         terms=torch.where(small[:, None], found.terms, whole.terms),
     )
 

@@ -13,7 +13,7 @@ from ..._options import Run
 from ..common.bounds import beyond, moved, tightest
 from ..common.constants import LearnedConstants
 from ..common.extrapolation import Priors, extrapolate
-from ..common.outcome import Outcome
+from ..common.outcome import Outcome, is_symmetric
 from .allowances import LEARNED
 from .shortfall import LackOfFit
 
@@ -88,7 +88,9 @@ def mixed(first: Outcome, second: Outcome, weight: float) -> Outcome:
         terms = torch.lerp(terms.double(), second.terms.double(), weight)
     stderr = torch.lerp(first.variance.sqrt(), second.variance.sqrt(), weight)
     bias_error = torch.lerp(first.bias_or_zero, second.bias_or_zero, weight)
-    return moved(replace(first, variance=stderr.square(), bias_error=bias_error, terms=terms), value)
+    low = None if is_symmetric([first, second]) else torch.lerp(first.low_bias, second.low_bias, weight)
+    both = replace(first, variance=stderr.square(), bias_error=bias_error, low_bias_error=low, terms=terms)
+    return moved(both, value)
 
 
 def is_settled(outcome: Outcome) -> bool:
