@@ -19,6 +19,7 @@ from ._errors import (
     check_choice,
     check_integer,
 )
+from ._learner_option import checked_learner
 from ._samples.circles import with_periods
 from ._samples.cleaning import Cleaning
 from ._samples.order import correlation_length, is_sorted
@@ -50,6 +51,9 @@ class Options(TypedDict, total=False):
         period: For angles: a number, or one entry (or None) for each continuous column.
         groups: One label for each row, such as its trial or subject. Rows of different groups are
             independent. Without a ``window``, all rows of a group count as dependent.
+        learner: What the default entropy, information and divergences may learn of the sample: ``"auto"``
+            (default), ``"none"`` or None for neighbours alone, ``"additive"``, ``"network"``, or a
+            scikit-learn estimator. Other methods and measures learn nothing, and ignore it.
         device: Where to compute; by default where the data are. Several devices share the queries. Results
             return to the device of the data.
         backend: The search back end, ``"auto"`` by default. It never changes the answer.
@@ -66,6 +70,7 @@ class Options(TypedDict, total=False):
     weights: Any
     period: float | Sequence[float | None] | None
     groups: Any
+    learner: Any
     device: str | torch.device | Sequence[str | torch.device] | None
     backend: str
     memory: int | str | None
@@ -83,6 +88,8 @@ class Run:
     asked_period: Any = None
     rows: Rows = field(default_factory=Rows)
     """The weights and groups: of the input, and after :meth:`examine_rows` of the sample."""
+    learner: Any = "auto"
+    """``"auto"``, ``"none"``, ``"additive"``, ``"network"``, or the user's estimator."""
     window: Window = INDEPENDENT
     """The Theiler window in force, set by :meth:`examine_rows`."""
     q_window: Window = INDEPENDENT
@@ -115,11 +122,17 @@ class Run:
         )
         search = Search(options.get("backend", "auto"), cleaning.memory, devices, options.get("progress"))
         rows = Rows.of(options.get("weights"), options.get("groups"), cleaning.nan_policy)
-        return cls(cleaning, search, unit, window, options.get("period"), rows)
+        learner = checked_learner(options.get("learner", "auto"))
+        return cls(cleaning, search, unit, window, options.get("period"), rows, learner)
 
     @property
     def seed(self) -> int:
         return self.cleaning.seed
+
+    @property
+    def learns(self) -> bool:
+        """Whether the defaults may learn anything of the sample."""
+        return not (isinstance(self.learner, str) and self.learner == "none")
 
     def refuse(self, what: str, **remedies: str) -> None:
         """Raise if any of the named options was given, since it means nothing to ``what``."""

@@ -49,7 +49,7 @@ def described(name, found):
     if typing.is_typeddict(found):
         run = Run.from_options({})
         defaults = {**vars(run.search), **vars(run.cleaning), "unit": run.unit, "window": run.asked_window}
-        defaults |= {**vars(run.rows), "period": run.asked_period}
+        defaults |= {**vars(run.rows), "period": run.asked_period, "learner": run.learner}
         yield from (f"{name}: {key}={defaults[key]!r}" for key in found.__annotations__)
         return
     # Results are made by the library, so their constructors are no promise.

@@ -12,6 +12,7 @@ from typing import Any
 import bpi_torch
 
 from .._errors import InputError
+from .._learner_option import LEARNERS
 from .remedies import method_name
 
 _OPTIONS = (
@@ -20,6 +21,7 @@ _OPTIONS = (
     "nan_policy",
     "ties",
     "window",
+    "learner",
     "device",
     "backend",
     "memory",
@@ -95,6 +97,8 @@ def add_shared(parser: argparse.ArgumentParser, methods: Sequence[str], *, unit:
         if name != "boundary" or "BPI" in methods:
             add(f"--{name}", type=value, help=summary)
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="any other parameter of the method")
+    if {"Ensemble", "Copula"} & set(methods):
+        add("--learner", choices=LEARNERS, help="what the default method learns of the data (default: auto)")
 
     add = parser.add_argument_group("data").add_argument
     add(

@@ -48,6 +48,11 @@ def describe(value: Any) -> Any:
     return getattr(value, "__name__", type(value).__name__)
 
 
+def describe_estimator(value: Any) -> Any:
+    """As :func:`describe`, with the parameters of a scikit-learn estimator and of those inside it."""
+    return describe([value, value.get_params()] if hasattr(value, "get_params") else value)
+
+
 def fields_of(value: Any) -> dict[str, Any]:
     """The fields of a dataclass instance, and nothing for any other object."""
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()

@@ -32,7 +32,7 @@ from .._options import Options, Run
 from .._sweep import sweep
 from ..densities import Density, Exponential, Normal, UniformCube
 from ._data import Columns, Rows, Source, as_list
-from ._describe import describe, probe
+from ._describe import describe, describe_estimator, probe
 
 # These never change an answer, so they belong to a run and not to the settings of a folder.
 _PLACEMENT = ("device", "backend", "memory", "progress")
@@ -118,8 +118,11 @@ class Measure(ABC):
         return self._known(source.density, source.head)
 
     def _settings(self, sources: Sequence[Source]) -> dict[str, Any]:
+        options = dict(self._options)
+        if "learner" in options:
+            options["learner"] = describe_estimator(options["learner"])
         return describe(
-            {"names": self._names, "methods": self._methods, "truth": self._truth, "options": self._options}
+            {"names": self._names, "methods": self._methods, "truth": self._truth, "options": options}
         )
 
     @abstractmethod

@@ -35,7 +35,9 @@ def constructed(monkeypatch):
     def entropies(methods, job):
         return ((at, [lopsided(method, len(job.points))]) for at, method in enumerate(methods))
 
-    monkeypatch.setattr(bpi.KSG, "_information", lambda self, _, given, run: lopsided(self, len(given.labels)))
+    monkeypatch.setattr(
+        bpi.KSG, "_information", lambda self, _, given, run: lopsided(self, len(given.labels))
+    )
     monkeypatch.setattr(bpi.LeaveOneOut, "_evaluate", staticmethod(entropies))
 
 

@@ -65,7 +65,8 @@ class Ensemble(Method):
 
     def _outcomes(self, job: Job) -> list[Outcome]:
         _, size, d = job.points.shape
-        if job.box or not worth_learning(size, d, closed(job.points, job.run.search.period)):
+        run = job.run
+        if job.box or not (run.learns and worth_learning(size, d, closed(job.points, run.search.period))):
             return neighbour_entropies(self, job)
         others = [each for each in job.functionals if not isinstance(each, ShannonEntropy)]
         shannon, *rest = neighbour_entropies(self, replace(job, functionals=[ShannonEntropy(), *others]))

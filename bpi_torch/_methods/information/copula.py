@@ -77,7 +77,7 @@ class Copula(InformationMethod):
     def _estimate(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
         whole = Question(parts, given)
         circles = tuple(length for part in whole.variables for length in closed(part.numbers, part.period))
-        if not worth_learning(whole.rows, whole.width, circles):
+        if not (run.learns and worth_learning(whole.rows, whole.width, circles)):
             return super()._estimate(parts, given, run)
         refuse_gradients(self, whole.variables)
         with torch.no_grad(), torch.autocast(given.numbers.device.type, enabled=False):

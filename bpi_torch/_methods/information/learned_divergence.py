@@ -74,7 +74,7 @@ def log_ratio(p: Tensor, q: Tensor, run: Run) -> LogRatio | None:
 def default_divergence(method: Copula, p: Tensor, q: Tensor, order: float, run: Run) -> Outcome:
     """The divergence of order ``1 + order`` between samples ``(B, n, d)`` and ``(B, m, d)``."""
     outcome, shape = copula_divergence(method, p, q, order, run), (min(p.shape[1], q.shape[1]), p.shape[2])
-    if worth_learning(*shape):
+    if run.learns and worth_learning(*shape):
         with torch.no_grad(), torch.autocast(p.device.type, enabled=False):
             outcome = stacked(
                 [_blended(one_problem(outcome, at), p[at], q[at], order, run) for at in range(len(p))]
