@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError
 from ._describe import first_difference
-from ._table import for_file, from_file
+from ._table import from_file, without_equal_sides
 
 if TYPE_CHECKING:
     import pyarrow
@@ -138,7 +138,7 @@ class Folder:
         import pyarrow.parquet
 
         content = pyarrow.BufferOutputStream()
-        stamped = for_file(rows).replace_schema_metadata({_STAMP: self._stamp(number)})
+        stamped = without_equal_sides(rows).replace_schema_metadata({_STAMP: self._stamp(number)})
         pyarrow.parquet.write_table(stamped, content, write_page_checksum=True, write_statistics=False)
         _write(self._file(number), content.getvalue().to_pybytes(), os.replace)
 

@@ -54,10 +54,10 @@ def run(
     In the table, ``data``, ``sample_size``, ``replicate`` and ``seed`` name the sample. ``measure``,
     ``configuration``, ``method`` and a column for each parameter say what was asked for. ``value``,
     ``stderr``, ``bias_error``, ``low``, ``high`` and ``unit`` are the estimate with its 95% interval, and
-    ``truth`` is NaN if unknown. ``bias_below`` and ``bias_above`` are the bias errors of the interval's two
-    sides. ``failure``, ``warnings`` and ``notes`` are text, and methods that share a search share the last
-    two. ``resolved`` is the method with its automatic parameters. ``backend``, ``version`` and, for a default
-    method, ``estimator_version`` say what ran it.
+    ``truth`` is NaN if unknown. If the two sides of any interval differ, ``bias_below`` and ``bias_above``
+    hold their bias errors. ``failure``, ``warnings`` and ``notes`` are text, and methods that share a search
+    share the last two. ``resolved`` is the method with its automatic parameters. ``backend``, ``version``
+    and, for a default method, ``estimator_version`` say what ran it.
 
     Short tasks travel in bundles of about two seconds. During a run each worker pauses Dask's profiler, and
     on glibc it keeps up to 64 MiB of freed memory in each heap, unless ``MALLOC_TRIM_THRESHOLD_`` is set.

@@ -46,7 +46,7 @@ STORED = {
     "bias_below": "float64",
     "bias_above": "float64",
 }
-# These are null where both equal ``bias_error``, and a file in which they would all be null leaves them out.
+# These are null where both equal ``bias_error``, and a file or frame that has no use for them leaves them out.
 SIDES = ["bias_below", "bias_above"]
 COLUMNS = (*STORED, "low", "high")
 _BLANK = {name: "" for name, kind in STORED.items() if kind == "string"}
@@ -104,8 +104,8 @@ def updated_rows(
     return _table(rows), failures
 
 
-def for_file(rows: pyarrow.Table) -> pyarrow.Table:
-    """``rows`` with the columns that their file holds."""
+def without_equal_sides(rows: pyarrow.Table) -> pyarrow.Table:
+    """``rows``, without the columns of the two sides if no row needs them."""
     return rows.drop_columns(SIDES) if rows[SIDES[0]].null_count == len(rows) else rows
 
 
@@ -127,13 +127,15 @@ def to_frame(parts: Sequence[pyarrow.Table]) -> pandas.DataFrame:
     import pandas
     import pyarrow
 
-    frame = pyarrow.concat_tables(parts or [schema().empty_table()]).combine_chunks().to_pandas()
+    rows = pyarrow.concat_tables(parts or [schema().empty_table()])
+    frame = without_equal_sides(rows).combine_chunks().to_pandas()
     place = frame.columns.get_loc("parameters")
     codes, texts = pandas.factorize(frame.pop("parameters"))
     parameters = pandas.DataFrame([{k: _scalar(v) for k, v in json.loads(text).items()} for text in texts])
     for offset, (name, column) in enumerate(parameters.items()):
         frame.insert(place + offset, f"method_{name}" if name in COLUMNS else name, column.to_numpy()[codes])
-    frame[SIDES] = _bias_sides(frame)
+    if SIDES[0] in frame:
+        frame[SIDES] = _bias_sides(frame)
     for name, end in zip(("low", "high"), interval(frame, 0.95), strict=True):
         frame.insert(frame.columns.get_loc("truth"), name, end)
     return with_versions(frame)
