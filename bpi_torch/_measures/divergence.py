@@ -1,4 +1,4 @@
-"""Divergences and the cross-entropy between the densities of two samples."""
+"""Divergences and the cross-entropy between the laws of two samples."""
 
 from __future__ import annotations
 
@@ -20,12 +20,12 @@ from .._methods.information.divergence import distance_divergence
 from .._methods.information.learned_divergence import default_divergence
 from .._methods.information.mixed_laws import mixed_divergence
 from .._options import Options, Run
-from .._samples.sample import Need, Sample
+from .._samples.sample import Sample
 from .classical import check_units, note_bias
 from .entropy import evaluate
 from .few_rows import with_few_rows
 from .report import home_of, report
-from .two_samples import on_subsamples, read_pair
+from .two_samples import on_subsamples, read_pair, tables
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -34,7 +34,11 @@ if TYPE_CHECKING:
 def kl_divergence(
     p: Any, q: Any, *, method: Copula | LeaveOneOut | None = None, **options: Unpack[Options]
 ) -> Estimate:
-    """The Kullback-Leibler divergence ``E_p[log p(X) / q(X)]`` between the densities of two samples.
+    """The Kullback-Leibler divergence ``E_p[log p(X) / q(X)]`` between the laws of two samples.
+
+    Text, categorical and boolean columns hold categories, which are matched by their values and compared by
+    their probabilities. :class:`LeaveOneOut` takes only text in this way. A column that is the same constant,
+    or the same linear function of the others, in both samples is left out.
 
     Args:
         p: ``(n,)``, ``(n, d)`` or ``(*batch, n, d)``: a tensor, an array, a list or a data frame.
@@ -73,7 +77,8 @@ def cross_entropy(
 ) -> Estimate:
     """The cross-entropy ``-E_p[log q(X)]`` in nats. See :func:`kl_divergence` for the arguments.
 
-    By default it is the default entropy of ``p`` plus the default divergence.
+    By default it is the default entropy of ``p`` plus the default divergence. It needs densities, so it
+    refuses categories and atoms.
     """
     return _estimate("cross-entropy", p, q, None, method, options)
 
@@ -85,9 +90,9 @@ def _estimate(measure: str, p: Any, q: Any, order: float | None, method: Any, op
             f"method={method!r} does not estimate divergences. "
             "Pass bpi.LeaveOneOut(k=4), or None for the default."
         )
-    of_p, of_q = read_pair(p, q, Need.DENSITY if order is None else Need.RATIO, options)
+    of_p, of_q = read_pair(p, q, order, options, classical=isinstance(method, LeaveOneOut))
     sample, run = of_p
-    if isinstance(method, LeaveOneOut):
+    if isinstance(method, LeaveOneOut) and sample.points.shape[2]:
         note_bias(method, run)
         check_units(method, sample.points, sample.columns, run)
     outcome = on_subsamples(partial(_between_laws, method, order), of_p, of_q)
@@ -97,24 +102,22 @@ def _estimate(measure: str, p: Any, q: Any, order: float | None, method: Any, op
 def _between_laws(
     method: Copula | LeaveOneOut, order: float | None, p: Sample, q: Sample, run: Run
 ) -> Outcome:
-    between_densities = partial(_between_densities, method, order)
-    if p.atoms:
-        outcome = mixed_divergence(method, between_densities, p, q, order or 0.0, run)
-    else:
-        outcome = between_densities(p.points, q.points, run)
+    first, second = tables(p, q, classical=isinstance(method, LeaveOneOut))
+    if isinstance(method, LeaveOneOut):
+        return mixed_divergence(
+            method, partial(_by_distances, method, order), first, second, order or 0.0, run
+        )
+    outcome = default_divergence(method, first, second, order or 0.0, run)
+    if order is None:
+        outcome = _plus_entropy(outcome, p.points, run)
     return with_few_rows(outcome, min(p.points.shape[1], q.points.shape[1]), run)
 
 
-def _between_densities(
-    method: Copula | LeaveOneOut, order: float | None, first: Tensor, second: Tensor, run: Run
-) -> Outcome:
-    if isinstance(method, LeaveOneOut):
-        shape = min(first.shape[1], second.shape[1]), first.shape[2]
-        outcome = with_blind_spot(distance_divergence(method, first, second, order, run), *shape)
-        warn_if_blind(outcome, *shape, run)
-        return outcome
-    outcome = default_divergence(method, first, second, order or 0.0, run.periodic(()))
-    return _plus_entropy(outcome, first, run) if order is None else outcome
+def _by_distances(method: LeaveOneOut, order: float | None, p: Tensor, q: Tensor, run: Run) -> Outcome:
+    shape = min(p.shape[1], q.shape[1]), p.shape[2]
+    outcome = with_blind_spot(distance_divergence(method, p, q, order, run), *shape)
+    warn_if_blind(outcome, *shape, run)
+    return outcome
 
 
 def _plus_entropy(divergence: Outcome, p: Tensor, run: Run) -> Outcome:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,16 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._errors import InputError, ReliabilityWarning
 from .._methods.common.outcome import Outcome
 from .._methods.common.subsamples import combined, runs_of, thinning, widened
 from .._methods.common.variance import variance_inflation
 from .._options import Options, Run
+from .._samples.categories import split_categories, unseen, with_categories
 from .._samples.circles import cut_open, marked
-from .._samples.pair import prepare_pair
-from .._samples.periods import Period, of_columns, periods
+from .._samples.labels import Classes
+from .._samples.pair import bare_pair, level_columns, prepare_pair, without_redundant
+from .._samples.periods import Period, periods
 from .._samples.ranks import ranks
 from .._samples.sample import Need, Sample
+from .._samples.table import Table
 from .._samples.window import Window
+from .classes import check_classes
 from .near_copies import independent_pair
 
 
@@ -30,22 +35,118 @@ class Side(NamedTuple):
     run: Run
 
 
-def read_pair(p: Any, q: Any, need: Need, options: Options) -> tuple[Side, Side]:
-    """Both samples, of which the first has the kinds of both."""
+def read_pair(p: Any, q: Any, order: float | None, options: Options, *, classical: bool) -> tuple[Side, Side]:
+    """Both samples, of which the first has the kinds of both.
+
+    Args:
+        order: Renyi's alpha less 1, or None for the cross-entropy.
+        classical: Whether the method takes booleans, and categories of numbers, as numbers.
+    """
     run, other = _runs(options)
-    first, second = independent_pair(*prepare_pair(p, q, run.cleaning, need), run)
+    first, second, classes = _samples(p, q, Need.DENSITY if order is None else Need.RATIO, run, classical)
     for sample, own in ((first, run), (second, other)):
         own.absorb(sample)
-        own.examine_rows(sample)
+        own.examine_rows(sample, _all_columns(sample))
     if not (run.rows or other.rows):  # two plain series share the longer window
         lag = min(max(run.window.lag, other.window.lag), first.points.shape[1] // 8)
         run.window = other.window = Window(lag)
     run.q_window = other.window
-    sides = Side(replace(first, kinds=first.kinds | second.kinds), run), Side(second, other)
+    first = replace(first, kinds=first.kinds | second.kinds)
     [period] = periods(run.asked_period, [first.points.shape[2]])
     # A column with atoms has had cells inserted for them, and no longer fits its period.
     period = tuple(length * (at not in first.atoms) for at, length in enumerate(period))
-    return _with_period(*sides, period) if of_columns(period, range(len(period))) else sides
+    if any(period):
+        first, second = _with_period(Side(first, run), Side(second, other), period)
+    if order is not None:
+        _remark_on_atoms(first, second, classes, order, run)
+        first, second = without_redundant(first, second)
+        for text in first.notes:
+            run.note(text)
+    return Side(first, run.periodic(first.period)), Side(second, other.periodic(first.period))
+
+
+def _samples(p: Any, q: Any, need: Need, run: Run, classical: bool) -> tuple[Sample, Sample, Classes | None]:
+    """Both samples with their ``labels``, and what those stand for."""
+
+    def of_numbers(p: Any, q: Any) -> tuple[Sample, Sample]:
+        return independent_pair(*prepare_pair(p, q, run.cleaning, need, classical=classical), run)
+
+    if (found := split_categories(p, q, only_text=classical)) is None:
+        return *of_numbers(p, q), None
+    of_p, of_q, classes = found
+    if need is not Need.RATIO:
+        raise InputError(
+            f"The cross-entropy needs a density, and the categories in {classes.place(0, 'p and q')} have "
+            "none. Leave them out, convert them to numbers, or use kl_divergence, which takes them."
+        )
+    pair = of_numbers(of_p.numbers, of_q.numbers) if of_p.numbers else bare_pair(of_p, of_q, run.cleaning)
+    first, second = (
+        with_categories(sample, split, classes, run.cleaning)
+        for sample, split in zip(pair, (of_p, of_q), strict=True)
+    )
+    return first, second, classes
+
+
+def _all_columns(sample: Sample) -> Tensor:
+    if sample.labels is None:
+        return sample.points
+    return torch.cat([sample.points, sample.labels.to(sample.points.dtype)], 2)
+
+
+def _remark_on_atoms(p: Sample, q: Sample, classes: Classes | None, order: float, run: Run) -> None:
+    """Say how atoms and categories are compared, and warn of those that q lacks."""
+    if p.atoms or classes:
+        run.note(
+            "Atoms and levels were compared by their probabilities, and any other values by their densities."
+        )
+    if classes is not None:
+        assert p.labels is not None
+        check_classes("p", p.labels, classes, run, beside_numbers=False)
+    if not (found := next(_unseen_values(p, q, classes), None)):
+        return
+    if order < 0:
+        run.note(f"{found}, and never occurs in q.")
+    else:
+        run.warn(
+            ReliabilityWarning(
+                f"{found}, and never occurs in q. If q cannot take it, the divergence is infinite from "
+                "alpha=1 on. Leave out those rows, or lower alpha."
+            )
+        )
+
+
+def _unseen_values(p: Sample, q: Sample, classes: Classes | None) -> Iterator[str]:
+    """Words for a value of each column that p often takes, and q never."""
+
+    def first_rows(of_p: Tensor, of_q: Tensor, least: int) -> Iterator[tuple[int, int]]:
+        for problem, line in enumerate(torch.cat([of_p, of_q], 1).cpu()):
+            for row in (unseen(line, of_p.shape[1]) & (line >= least)).nonzero()[:1, 0].tolist():
+                yield problem, row
+
+    for column, codes in p.atoms.items():
+        name = repr(p.columns[column]) if p.columns else column
+        for at in first_rows(codes, q.atoms[column], 1):
+            yield f"The value {float(p.recorded[at][column]) + 0:g} is an atom of column {name} of p"
+    if classes is not None and p.labels is not None and q.labels is not None:
+        for column, names in enumerate(classes.names):
+            for at in first_rows(p.labels[..., column], q.labels[..., column], 0):
+                yield f"{names[int(p.labels[at][column])]!r} is a category of {classes.place(column, 'p')}"
+
+
+def tables(p: Sample, q: Sample, *, classical: bool) -> tuple[Table, Table]:
+    """What a method receives. Levels are labels alone, but a ``classical`` method keeps their numbers too."""
+    levels = [] if classical else level_columns(p, q)
+    columns = [column for column in range(p.points.shape[2]) if column not in levels]
+    marked = [column for column in p.atoms if column not in levels]
+
+    def table(sample: Sample) -> Table:
+        own = sample.numbers(columns if levels else None)
+        codes = [*(sample.atoms[at] for at in marked), *(sample.atoms[at] - 1 for at in levels)]
+        blocks = [own.labels, *(each[..., None].to(own.labels.device) for each in codes)]
+        labels = torch.cat(blocks if sample.labels is None else [*blocks, sample.labels], 2)
+        return own._replace(labels=labels, atoms=tuple(map(columns.index, marked)))
+
+    return table(p), table(q)
 
 
 def _runs(options: Options) -> tuple[Run, Run]:
@@ -64,7 +165,7 @@ def _runs(options: Options) -> tuple[Run, Run]:
     return run, replace(run, rows=other.rows)
 
 
-def _with_period(p: Side, q: Side, period: Period) -> tuple[Side, Side]:
+def _with_period(p: Side, q: Side, period: Period) -> tuple[Sample, Sample]:
     """Both samples cut open at one place, where their two laws together are sparsest."""
     sizes = [sample.points.shape[1] for sample, _ in (p, q)]
     weights = [
@@ -74,8 +175,8 @@ def _with_period(p: Side, q: Side, period: Period) -> tuple[Side, Side]:
     both = cut_open(torch.cat([p.sample.points, q.sample.points], 1), period, np.concatenate(weights))
     kinds = marked(marked(p.sample.kinds, "p", period), "q", period)
     first, second = (
-        Side(replace(sample, points=points, kinds=kinds, period=period), run.periodic(period))
-        for (sample, run), points in zip((p, q), both.split(sizes, 1), strict=True)
+        replace(sample, points=points, kinds=kinds, period=period)
+        for (sample, _), points in zip((p, q), both.split(sizes, 1), strict=True)
     )
     return first, second
 
@@ -106,6 +207,6 @@ def on_subsamples(estimate: Callable[[Sample, Sample, Run], Outcome], p: Side, q
 
 def _inflation(side: Side, rows: Tensor) -> Tensor:
     """``(B,)`` how many of these ``rows`` are worth an independent one, by the ranks of a typical column."""
-    points = side.sample.points
+    points = _all_columns(side.sample)
     lines = ranks(points[:, rows.to(points.device)], side.run.seed).mT.double()
     return variance_inflation(lines, side.run.window.at(rows)).mean(1)

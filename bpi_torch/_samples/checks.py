@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -84,23 +85,41 @@ def varying_columns(values: np.ndarray) -> np.ndarray:
 
 def check_full_rank(variable: Variable) -> None:
     """Refuse constant columns, and columns that are linear in each other up to the rounding of their type."""
+    if (found := degenerate(variable)) is None:
+        return
+    place = variable.place(found.problem, found.columns)
+    if found.constant:
+        raise InputError(
+            f"There is only one value in {place}. "
+            "Data with a constant column have no density. Leave out such columns."
+        )
+    raise InputError(
+        f"The {place} are collinear: one is a linear function of the "
+        "others, so the data have no density. Leave out the redundant columns."
+    )
+
+
+class Degenerate(NamedTuple):
+    """The columns of one problem that are ``constant``, or else that obey one linear relation."""
+
+    problem: int
+    columns: list[int]
+    constant: bool
+
+
+def degenerate(variable: Variable) -> Degenerate | None:
+    """The first reason why ``variable`` has no full rank, if there is one."""
     some = sampled(variable.points, variable.shape[2] + _SPARE_ROWS)
     [some] = gathered([some], algebra_device(some))
     varies, independent = gathered([some[:, 0] != some[:, -1], _surely_independent(some, variable.shape[1])])
     varying = varies.numpy() if varies.all() else varying_columns(variable.values)
     if not varying.all():
         problem = int(varying.all(1).argmin())
-        raise InputError(
-            f"There is only one value in {variable.place(problem, np.flatnonzero(~varying[problem]))}. "
-            "Data with a constant column have no density. Leave out such columns."
-        )
+        return Degenerate(problem, np.flatnonzero(~varying[problem]).tolist(), constant=True)
     for problem in np.flatnonzero(~independent.numpy()).tolist():
-        columns = _collinear(variable.values[problem])
-        if len(columns):
-            raise InputError(
-                f"The {variable.place(problem, columns)} are collinear: one is a linear function of the "
-                "others, so the data have no density. Leave out the redundant columns."
-            )
+        if columns := _collinear(variable.values[problem]).tolist():
+            return Degenerate(problem, columns, constant=False)
+    return None
 
 
 def _surely_independent(points: Tensor, rows: int) -> Tensor:

@@ -2,36 +2,65 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._errors import InputError, ReliabilityWarning
+from .._errors import InputError
+from .categories import Split, check_widths
+from .checks import check_full_rank, degenerate
 from .cleaning import Cleaning
 from .columns import FEW_LEVELS, LEAST_ATOM, ROWS_PER_CELL, ROWS_PER_STRATUM
 from .kinds import Kind
-from .sample import Need, Sample, prepare
+from .sample import Need, Sample, prepare, prepare_joint
 from .seeds import generator
+from .variable import Variable
 
 _COMMON_LEVELS = 0.9  # share of each sample's rows; with fewer, the two were rounded differently
+_RARE_LEVEL = 0.01  # share of the rows
 
 
-def prepare_pair(p: Any, q: Any, cleaning: Cleaning, need: Need) -> tuple[Sample, Sample]:
-    """Check both, and give their points one batch shape, type and device.
+def prepare_pair(p: Any, q: Any, cleaning: Cleaning, need: Need, *, classical: bool) -> tuple[Sample, Sample]:
+    """Check the numbers of both, and give their points one batch shape, type and device.
 
     For ``Need.RATIO``, their ``atoms`` have common codes, and the levels of discrete columns count as atoms.
     Each atom is spread over a cell that both share, so that the ratio of the densities there is that of its
-    probabilities.
+    probabilities. Their rank is left to :func:`without_redundant`.
+
+    Args:
+        classical: Whether a column is discrete only if both samples have nearly the same levels.
     """
-    first, second = prepare(p, cleaning, name="p", need=need), prepare(q, cleaning, name="q", need=need)
-    widths = first.points.shape[2], second.points.shape[2]
-    if widths[0] != widths[1]:
-        raise InputError(f"p has {widths[0]} columns and q has {widths[1]}. Pass the same columns of both.")
+    first, second = (
+        prepare(data, cleaning, name=name, need=need, full_rank=need is not Need.RATIO)
+        for name, data in (("p", p), ("q", q))
+    )
+    check_widths(first.points.shape[2], second.points.shape[2])
     if first.columns and second.columns and set(first.columns) == set(second.columns):
-        second = _reordered(second, [second.columns.index(name) for name in first.columns])
+        second = second.select([second.columns.index(name) for name in first.columns])
+    first, second = _aligned(first, second)
+    if need is Need.RATIO and (discrete := _discrete_columns(first, second, cleaning, classical)):
+        first, second = (_with_levels(each, discrete) for each in (first, second))
+    if first.atoms or second.atoms:
+        return _with_common_atoms(first, second, cleaning.seed)
+    return first, second
+
+
+def bare_pair(p: Split, q: Split, cleaning: Cleaning) -> tuple[Sample, Sample]:
+    """The same for samples of categories alone, whose points have no columns."""
+
+    def bare(split: Split) -> Sample:
+        sample = prepare_joint({split.name: split.codes}, cleaning, discrete=[split.name])[split.name]
+        points = sample.points[..., :0].double()
+        return replace(sample, points=points, recorded=points, classes=None, kinds={})
+
+    return _aligned(bare(p), bare(q))
+
+
+def _aligned(first: Sample, second: Sample) -> tuple[Sample, Sample]:
     try:
         shape = tuple(torch.broadcast_shapes(first.batch_shape, second.batch_shape))
     except RuntimeError as error:
@@ -41,28 +70,15 @@ def prepare_pair(p: Any, q: Any, cleaning: Cleaning, need: Need) -> tuple[Sample
         ) from error
     dtype = torch.promote_types(first.points.dtype, second.points.dtype)
     first, second = (_broadcast(each, shape, first.points.device, dtype) for each in (first, second))
-    if need is Need.RATIO and (discrete := _discrete_columns(first, second, cleaning)):
-        first, second = (_with_levels(each, discrete) for each in (first, second))
-    if first.atoms or second.atoms:
-        return _with_common_atoms(first, second, cleaning.seed)
     return first, second
-
-
-def _reordered(sample: Sample, order: list[int]) -> Sample:
-    return replace(
-        sample,
-        points=sample.points[..., order],
-        columns=sample.columns and tuple(sample.columns[column] for column in order),
-        recorded=sample.recorded[..., order],
-        resolution=None if sample.resolution is None else sample.resolution[:, order],
-        atoms={order.index(column): codes for column, codes in sample.atoms.items()},
-    )
 
 
 def _broadcast(sample: Sample, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> Sample:
     def expanded(values: Tensor) -> Tensor:
         rest = values.shape[1:]
-        return values.reshape(*sample.batch_shape, *rest).expand(*shape, *rest).reshape(-1, *rest)
+        return (
+            values.reshape(*sample.batch_shape, *rest).expand(*shape, *rest).reshape(math.prod(shape), *rest)
+        )
 
     return replace(
         sample,
@@ -75,7 +91,7 @@ def _broadcast(sample: Sample, shape: tuple[int, ...], device: torch.device, dty
     )
 
 
-def _discrete_columns(first: Sample, second: Sample, cleaning: Cleaning) -> list[int]:
+def _discrete_columns(first: Sample, second: Sample, cleaning: Cleaning, classical: bool) -> list[int]:
     """The columns in which both samples take the same few values, if the rows fill the table of them all."""
     rows, width = min(first.points.shape[1], second.points.shape[1]), first.points.shape[2]
     if not all(each.resolution is not None or each.atoms for each in (first, second)):
@@ -88,10 +104,23 @@ def _discrete_columns(first: Sample, second: Sample, cleaning: Cleaning) -> list
             continue
         common = min(float(torch.isin(own, other).double().mean()) for own, other in ((p, q), (q, p)))
         perplexity = float(torch.special.entr(counts / counts.sum()).sum().exp())
-        if common >= _COMMON_LEVELS and perplexity <= FEW_LEVELS:
+        alike = common >= _COMMON_LEVELS or (
+            not classical and common > 0 and _are_codes(first, second, column)
+        )
+        if alike and perplexity <= FEW_LEVELS:
             found.append(column)
             cells *= perplexity
     return found if cells * ROWS_PER_STRATUM <= rows else []
+
+
+def _are_codes(first: Sample, second: Sample, column: int) -> bool:
+    """Whether a column has one step in both samples, and none of the rare levels that a tail would have."""
+    if first.resolution is None or second.resolution is None:
+        return False
+    if not torch.allclose(first.resolution[:, column], second.resolution[:, column], rtol=1e-3, atol=0):
+        return False
+    counts = (each.recorded[..., column].cpu().unique(return_counts=True)[1] for each in (first, second))
+    return all(each.min() >= max(LEAST_ATOM, _RARE_LEVEL * float(each.sum())) for each in counts)
 
 
 def _with_levels(sample: Sample, columns: list[int]) -> Sample:
@@ -106,7 +135,7 @@ def _with_common_atoms(first: Sample, second: Sample, seed: int) -> tuple[Sample
     samples, rows = (first, second), first.points.shape[1]
     points = torch.cat([sample.points for sample in samples], 1).double()
     spread = points.detach().cpu()
-    moved, codes, lonely = spread.clone(), {}, []
+    moved, codes = spread.clone(), {}
     # Compared in the coarser type, an atom is one value after a change of precision too.
     coarser = min((sample.recorded.dtype for sample in samples), key=lambda dtype: dtype.itemsize)
     draws = torch.rand(points.shape[1], generator=generator(seed, "atoms"), dtype=torch.float64, device="cpu")
@@ -122,19 +151,13 @@ def _with_common_atoms(first: Sample, second: Sample, seed: int) -> tuple[Sample
                     line, atoms
                 )
                 moved[problem, :, column] = _opened(spread[problem, :, column], line, atoms, code, draws)
-                of_p, of_q = (
-                    side.bincount(minlength=len(atoms) + 1)[1:] for side in code.tensor_split([rows])
-                )
-                # Under equal laws, q would have had as many rows there as make an atom.
-                missing = (of_q == 0) & (of_p >= LEAST_ATOM * max(1, rows / (len(line) - rows)))
-                lonely += [(column, value) for value in atoms[missing].tolist()]
     points = moved.to(points.device) + (points - points.detach())
-    note = "Atoms and levels were compared by their probabilities, and any other values by their densities."
-    warnings = [_lonely_atom(first, *found) for found in lonely[:1]]
-    first = replace(first, notes=(*first.notes, note), warnings=(*first.warnings, *warnings))
     first, second = (
         replace(
-            sample, points=points[:, side], atoms={column: code[:, side] for column, code in codes.items()}
+            sample,
+            points=points[:, side],
+            atoms={column: code[:, side] for column, code in codes.items()},
+            spread=tuple({*sample.spread, *codes}),
         )
         for sample, side in ((first, slice(rows)), (second, slice(rows, None)))
     )
@@ -157,9 +180,47 @@ def _opened(spread: Tensor, recorded: Tensor, atoms: Tensor, code: Tensor, draws
     return torch.where(code > 0, recorded + widths[code] * draws, spread) + inserted
 
 
-def _lonely_atom(first: Sample, column: int, value: float) -> ReliabilityWarning:
-    name = repr(first.columns[column]) if first.columns else column
-    return ReliabilityWarning(
-        f"The value {value + 0:g} is an atom of column {name} of p, and never occurs in q. If q cannot "
-        "take it, the divergence is infinite from alpha=1 on. Leave out those rows, or lower alpha."
-    )
+def level_columns(p: Sample, q: Sample) -> list[int]:
+    """The columns in which every row of both samples lies at an atom."""
+    return [column for column in p.atoms if p.atoms[column].all() and q.atoms[column].all()]
+
+
+def without_redundant(p: Sample, q: Sample) -> tuple[Sample, Sample]:
+    """Both samples without the columns that are the same constant, or linear function of others, in both.
+
+    Such columns change no divergence. Any other lack of rank is refused.
+    """
+    levels = level_columns(p, q)
+    every = [column for column in range(p.points.shape[2]) if column not in levels]
+
+    def variable(sample: Sample, name: str, columns: list[int]) -> Variable:
+        names = sample.columns or tuple(map(str, range(sample.points.shape[2])))
+        if len(columns) == len(names):
+            return Variable(name, sample.recorded, sample.batch_shape, sample.columns)
+        return Variable(
+            name, sample.recorded[..., columns], sample.batch_shape, tuple(names[c] for c in columns)
+        )
+
+    if not every or not any(degenerate(variable(each, "", every)) for each in (p, q)):
+        return p, q
+    coarser = min((each.recorded.dtype for each in (p, q)), key=lambda dtype: dtype.itemsize)
+    pooled = torch.cat([each.recorded.to("cpu", coarser) for each in (p, q)], 1)
+    kept, *others = (_free_columns(rows, every, p.atoms) for rows in pooled)
+    if any(other != kept for other in others) or not (kept or levels or p.labels is not None):
+        kept = every
+    for name, sample in {"p": p, "q": q}.items() if kept else ():
+        check_full_rank(variable(sample, name, kept))
+    place = variable(p, "p and q", list(range(p.points.shape[2]))).place(None, sorted({*every} - {*kept}))
+    p = replace(p, notes=(*p.notes, f"Left out {place}, as constant or linear in the other columns."))
+    return p.select(sorted(kept + levels)), q.select(sorted(kept + levels))
+
+
+def _free_columns(rows: Tensor, columns: list[int], with_atoms: Collection[int]) -> list[int]:
+    """The ``columns`` of ``rows`` ``(T, d)`` that fix the rest. Those with atoms mark strata, and stay."""
+    while columns and (found := degenerate(Variable("", rows[None, :, columns], ()))):
+        involved = [columns[at] for at in found.columns]
+        spare = involved if found.constant else [at for at in involved if at not in with_atoms][-1:]
+        if not spare:
+            break
+        columns = [column for column in columns if column not in spare]
+    return columns

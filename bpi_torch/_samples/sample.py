@@ -54,6 +54,7 @@ class Sample:
         given_rows: How many rows the input had.
         period: Of the columns, once ``circles.with_periods`` has read it.
         spread: The columns in which ``points`` were spread, and so differ from ``recorded``.
+        labels: In a sample of a divergence, (B, T, c) int64 codes of its columns of categories, if any.
     """
 
     points: Tensor
@@ -73,6 +74,7 @@ class Sample:
     given_rows: int = 0
     period: Period = ()
     spread: tuple[int, ...] = ()
+    labels: Tensor | None = None
 
     def numbers(self, columns: Sequence[int] | None = None) -> Table:
         """All the columns of numbers, or some, as a table without labels."""
@@ -100,8 +102,21 @@ class Sample:
         if self.kept is not None:
             numbers = self.kept[numbers] if self.kept.ndim == 1 else taken(self.kept)
         atoms = {column: taken(codes) for column, codes in self.atoms.items()}
+        labels = None if self.labels is None else taken(self.labels)
+        points, recorded = taken(self.points), taken(self.recorded)
+        return replace(self, points=points, recorded=recorded, kept=numbers, atoms=atoms, labels=labels)
+
+    def select(self, columns: list[int]) -> Sample:
+        """These ``columns`` of the points, in this order."""
         return replace(
-            self, points=taken(self.points), recorded=taken(self.recorded), kept=numbers, atoms=atoms
+            self,
+            points=self.points[..., columns],
+            recorded=self.recorded[..., columns],
+            columns=self.columns and tuple(self.columns[column] for column in columns),
+            resolution=None if self.resolution is None else self.resolution[:, columns],
+            atoms={at: self.atoms[column] for at, column in enumerate(columns) if column in self.atoms},
+            period=of_columns(self.period, columns),
+            spread=tuple(at for at, column in enumerate(columns) if column in self.spread),
         )
 
 

@@ -24,6 +24,8 @@ class Table(NamedTuple):
     """Of the numbers, whose circles are cut open."""
     recorded: Tensor | None = None
     """``numbers`` before any were spread or cut open, without a gradient. None if none were spread."""
+    atoms: tuple[int, ...] = ()
+    """For a divergence: the columns of numbers whose atoms the first labels mark; code 0 is for none."""
 
     @classmethod
     def of(cls, points: Tensor, period: Period = ()) -> Table:

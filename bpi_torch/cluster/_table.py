@@ -46,7 +46,7 @@ STORED = {
     "bias_below": "float64",
     "bias_above": "float64",
 }
-# These are null where both equal ``bias_error``, and a file or frame that has no use for them leaves them out.
+# These are null where both equal ``bias_error``, and are left out of a file or frame of only such rows.
 SIDES = ["bias_below", "bias_above"]
 COLUMNS = (*STORED, "low", "high")
 _BLANK = {name: "" for name, kind in STORED.items() if kind == "string"}

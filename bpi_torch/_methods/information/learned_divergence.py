@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._options import Run
+from ..._samples.table import Table
 from ..common.batches import one_problem, stacked
 from ..common.bounds import between
 from ..common.outcome import Outcome
@@ -28,6 +30,7 @@ from .blind_spot import warn_if_blind, with_blind_spot
 from .copula import Copula
 from .divergence import copula_divergence, power_mean
 from .frame import pooled_scores, tamed
+from .mixed_laws import mixed_divergence
 
 
 class LogRatio(NamedTuple):
@@ -71,8 +74,14 @@ def log_ratio(p: Tensor, q: Tensor, run: Run) -> LogRatio | None:
     return LogRatio(terms, noise, foreign.excess.abs().mean(), foreign.variance, (first, second), signs)
 
 
-def default_divergence(method: Copula, p: Tensor, q: Tensor, order: float, run: Run) -> Outcome:
-    """The divergence of order ``1 + order`` between samples ``(B, n, d)`` and ``(B, m, d)``."""
+def default_divergence(method: Copula, p: Table, q: Table, order: float, run: Run) -> Outcome:
+    """The divergence of order ``1 + order`` between two samples, whose labels have common codes."""
+    return mixed_divergence(method, partial(_between_densities, method, order), p, q, order, run)
+
+
+def _between_densities(method: Copula, order: float, p: Tensor, q: Tensor, run: Run) -> Outcome:
+    """For samples ``(B, n, d)`` and ``(B, m, d)``, whose circles count as lines."""
+    run = run.periodic(())
     outcome, shape = copula_divergence(method, p, q, order, run), (min(p.shape[1], q.shape[1]), p.shape[2])
     if run.learns and worth_learning(*shape):
         with torch.no_grad(), torch.autocast(p.device.type, enabled=False):
