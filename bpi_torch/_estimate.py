@@ -77,8 +77,8 @@ class Uncertain:
     def pvalue(self, null: float | Tensor = 0.0, *, alternative: str = "two-sided") -> Tensor:
         """The p-value of a true value of ``null``, against ``"two-sided"``, ``"less"`` or ``"greater"``."""
         check_choice("alternative", alternative, ("two-sided", "less", "greater"))
-        gap = self.value.detach() - null
-        z = torch.where(gap == 0, 0.0, gap / torch.where(gap > 0, *self._errors())) / math.sqrt(2)
+        gap, (below, above) = self.value.detach() - null, self._errors()
+        z = torch.where(gap == 0, 0.0, gap / torch.where(gap > 0, below, above)) / math.sqrt(2)
         if alternative == "two-sided":
             return torch.erfc(z.abs())
         return torch.erfc(z if alternative == "greater" else -z) / 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -121,7 +122,7 @@ def with_categories(sample: Sample, split: Split, classes: Classes, cleaning: Cl
     codes = codes.to(sample.points.device)
     if sample.kept is not None:
         codes = codes.take_along_dim(sample.kept.expand(batch, -1)[..., None], 1)
-    names = classes.columns or range(codes.shape[2])
+    names: Sequence[str | int] = classes.columns or range(codes.shape[2])
     kinds = {**sample.kinds.get(split.name, {}), **dict.fromkeys(names, str(Kind.DISCRETE))}
     sample = replace(sample, labels=codes.nan_to_num(0).long(), kinds={split.name: kinds})
     kept = np.flatnonzero(codes.isfinite().all(2).all(0).numpy(force=True))

@@ -61,6 +61,12 @@ def test_more_combinations_than_rows():
     assert_holds(bpi.kl_divergence(p, q, learner="none"), stats.entropy([0.8, 0.2], [0.5, 0.5]), 0.1)
 
 
+@pytest.mark.parametrize("alpha", [0.5, 1, 1.5])
+def test_small_counts_leave_no_bias(alpha):
+    p, q = (np.random.default_rng(rows).integers(0, 200, (40, rows, 1)).astype(str) for rows in (1500, 2000))
+    assert abs(float(bpi.renyi_divergence(p, q, alpha).value.mean())) < 0.015
+
+
 def test_rare_categories_widen_the_interval():
     p, q = (np.random.default_rng(rows).integers(0, 3000, rows).astype(str) for rows in (500, 9000))
     with pytest.warns(bpi.ReliabilityWarning, match="too rare"):
