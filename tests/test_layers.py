@@ -153,3 +153,48 @@ def test_modules_load_without_the_extras():
     plain = declared()
     needy = {module for module, tree in MODULES.items() if libraries(module, tree.body) - plain}
     assert needy == NEEDS_EXTRA
+
+
+def imported_modules(modules):
+    """For each module, those that it imports anywhere. A name belongs to the module that it is taken from."""
+
+    def home(name):
+        while name and not (found := {name, f"{name}.__init__"} & set(modules)):
+            name = name.rpartition(".")[0]
+        return found if name else set()
+
+    return {
+        module: set().union(*map(home, imports(module, ast.walk(tree)))) - {module}
+        for module, tree in modules.items()
+    }
+
+
+def circles(modules):
+    """The groups of modules of which each imports every other, directly or not."""
+    graph, reached = imported_modules(modules), {}
+    for module in graph:
+        reached[module], pending = set(), set(graph[module])
+        while pending:
+            reached[module] |= pending
+            pending = set().union(*(graph[each] for each in pending)) - reached[module]
+    groups = {frozenset(each for each in far if module in reached[each]) for module, far in reached.items()}
+    return sorted(sorted(group) for group in groups if group)
+
+
+THROUGH_COPULA = f"{PACKAGE}._methods.information.copula"
+
+
+def test_no_imports_run_in_a_circle_but_through_the_default_information():
+    assert [circle for circle in circles(MODULES) if THROUGH_COPULA not in circle] == []
+
+
+@pytest.mark.xfail(
+    strict=True, reason="the parts of the default information import its class for their types"
+)
+def test_no_imports_run_in_a_circle():
+    assert circles(MODULES) == []
+
+
+def test_a_circle_through_a_late_import_is_found():
+    sources = {"p.a": "from .b import f", "p.b": "def f():\n    from . import a", "p.c": "from .a import f"}
+    assert circles({name: ast.parse(source) for name, source in sources.items()}) == [["p.a", "p.b"]]

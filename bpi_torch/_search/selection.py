@@ -22,9 +22,11 @@ from torch import Tensor
 
 from .._progress import ignore
 from . import choice, small_batch
-from .backends.sorted import SortedIndex, TorchLineIndex
+from .backends.bisection import TorchLineIndex
+from .backends.sorted import SortedIndex
 from .cpu import cache
 from .distances import length, magnitude
+from .exact import Search
 from .protocol import Index
 from .scale.budget import at_ranks
 
@@ -73,8 +75,6 @@ def select_on_cpu(
         return select_on_cpu(reference.double(), None if query is None else query.double(), None, ranks)
     if d == 1 and rows <= _SMALL_ROWS and 2 * max(ends) < torch.finfo(reference.dtype).max:
         return _on_a_short_line(reference, query, ranks), True
-    from .searcher import Search  # which imports this module
-
     return _by_rank(Search(progress=False).over(reference).knn(query, ranks, indices=True)[1]), True
 
 

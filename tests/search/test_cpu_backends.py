@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
 from bpi_torch._search.backends import fused
+from bpi_torch._search.backends.bisection import TorchLineIndex
 from bpi_torch._search.backends.fused import FusedIndex
 from bpi_torch._search.backends.plain import PlainIndex
-from bpi_torch._search.backends.sorted import TorchLineIndex
 from bpi_torch._search.backends.tree import TreeIndex
 from bpi_torch._search.cpu.line_index import LineIndex
 from tests.search.brute import MEMORY, all_distances, check_neighbours, draw

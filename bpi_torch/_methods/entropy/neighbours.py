@@ -6,7 +6,7 @@ import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor
@@ -28,9 +28,6 @@ from .blending import blend
 from .curves import Curve, curves, pilot_place, term_noise
 from .leave_one_out import others
 
-if TYPE_CHECKING:
-    from .ensemble import Ensemble
-
 # Budgets of time and memory.
 _MOST_K, _LEAST_K = 128, 8
 _NEIGHBOUR_BUDGET = 2**23  # rows times k; extrapolation needs less reach as the noise falls
@@ -41,7 +38,19 @@ _ALL_SCORED, _LEAST_SCORED, _MOST_SCORED = 2**17, 2**15, 2**20  # rows
 _ROWS_A_COLUMN = 4  # fewer do not determine the correlations of the normal scores
 
 
-def neighbour_entropies(method: Ensemble, job: Job) -> list[Outcome]:
+class Settings(Protocol):
+    """The parameters of the default method, a dataclass of which outcomes get a copy with ``k`` filled in."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def k(self) -> int | None: ...
+
+    @property
+    def normal_scores(self) -> bool: ...
+
+
+def neighbour_entropies(method: Settings, job: Job) -> list[Outcome]:
     """One outcome for each of the job's functionals. It warns of nothing, and expects no gradient."""
     kinds = [(first_rank(each), each.needs_x) for each in job.functionals]  # these decide the ranks
     found: dict[int, Outcome] = {}
@@ -52,7 +61,7 @@ def neighbour_entropies(method: Ensemble, job: Job) -> list[Outcome]:
     return [found[at] for at in range(len(kinds))]
 
 
-def _ranks(method: Ensemble, first: int, size: int, window: Window) -> list[int]:
+def _ranks(method: Settings, first: int, size: int, window: Window) -> list[int]:
     others(size, window, first + 1)
     if method.k is not None:
         others(size, window, method.k)
@@ -66,7 +75,7 @@ def _ranks(method: Ensemble, first: int, size: int, window: Window) -> list[int]
     return ranks if len(ranks) > 1 and not method.k else sorted({*ranks, last})
 
 
-def _outcomes(method: Ensemble, functionals: Sequence[Functional], job: Job) -> list[Outcome]:
+def _outcomes(method: Settings, functionals: Sequence[Functional], job: Job) -> list[Outcome]:
     batch, size, _ = job.points.shape
     # Tsallis entropies are extrapolated as Renyi's, on the log scale, so that the two agree.
     on_log_scale = [
@@ -109,7 +118,7 @@ def _figures(frames: Sequence[Curve], normal: Tensor, keep_terms: bool) -> dict[
 
 
 def frame_curves(
-    method: Ensemble, functionals: Sequence[Functional], job: Job, problems: slice = slice(None)
+    method: Settings, functionals: Sequence[Functional], job: Job, problems: slice = slice(None)
 ) -> tuple[list[tuple[Curve, ...]], Tensor]:
     """Each functional's curves, in the linear frame and then in the normal scores, for some of the problems.
 
@@ -145,7 +154,7 @@ def _linear_frame(x: Tensor, job: Job, problems: slice, exact: bool) -> tuple[Fr
 
 
 def _scored(
-    method: Ensemble, x: Tensor, first: int, wanted: Sequence[Functional], run: Run
+    method: Settings, x: Tensor, first: int, wanted: Sequence[Functional], run: Run
 ) -> tuple[list[Curve], Tensor]:
     _, total, d = x.shape
     # In low dimension a large sample extrapolates well as it is, and a part of it will do here.

@@ -19,8 +19,8 @@ from ..._progress import Advance, ignore
 from .. import choice, costs
 from ..cpu import cache
 from ..protocol import Block, Index, Norm
+from .bisection import TorchLineIndex
 from .plain import PlainIndex
-from .sorted import TorchLineIndex
 
 Result = TypeVar("Result")
 
