@@ -88,6 +88,11 @@ def sort_and_count(lines: np.ndarray) -> np.ndarray:
     return np.sum([(later[:, part] == earlier[:, part]).sum(1) for part in row_chunks(*later.shape[::-1])], 0)
 
 
+def perplexity(counts: Tensor) -> float:
+    """The effective number of values with these ``counts``: the exponential of their entropy."""
+    return float(torch.special.entr(counts / counts.sum()).sum().exp())
+
+
 def runs(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each place of the lines (L, n), where its run begins and ends. ``starts`` marks the beginnings."""
     size = starts.shape[1]

@@ -14,7 +14,7 @@ from .._errors import InputError
 from .categories import Split, check_widths
 from .checks import check_full_rank, degenerate
 from .cleaning import Cleaning
-from .columns import FEW_LEVELS, LEAST_ATOM, ROWS_PER_CELL, ROWS_PER_STRATUM
+from .columns import FEW_LEVELS, LEAST_ATOM, ROWS_PER_CELL, ROWS_PER_STRATUM, perplexity
 from .kinds import Kind
 from .sample import Need, Sample, prepare, prepare_joint
 from .seeds import generator
@@ -103,13 +103,12 @@ def _discrete_columns(first: Sample, second: Sample, cleaning: Cleaning, classic
         if len(levels) * ROWS_PER_CELL > rows:
             continue
         common = min(float(torch.isin(own, other).double().mean()) for own, other in ((p, q), (q, p)))
-        perplexity = float(torch.special.entr(counts / counts.sum()).sum().exp())
         alike = common >= _COMMON_LEVELS or (
             not classical and common > 0 and _are_codes(first, second, column)
         )
-        if alike and perplexity <= FEW_LEVELS:
+        if alike and perplexity(counts) <= FEW_LEVELS:
             found.append(column)
-            cells *= perplexity
+            cells *= perplexity(counts)
     return found if cells * ROWS_PER_STRATUM <= rows else []
 
 
@@ -136,11 +135,9 @@ def _with_common_atoms(first: Sample, second: Sample, seed: int) -> tuple[Sample
     points = torch.cat([sample.points for sample in samples], 1).double()
     spread = points.detach().cpu()
     moved, codes = spread.clone(), {}
-    # Compared in the coarser type, an atom is one value after a change of precision too.
-    coarser = min((sample.recorded.dtype for sample in samples), key=lambda dtype: dtype.itemsize)
     draws = torch.rand(points.shape[1], generator=generator(seed, "atoms"), dtype=torch.float64, device="cpu")
     for column in sorted({*first.atoms, *second.atoms}):
-        recorded = torch.cat([sample.recorded[..., column].to("cpu", coarser) for sample in samples], 1)
+        recorded = _pooled(first.recorded[..., column], second.recorded[..., column])
         marked = torch.cat([_at_atoms(sample, column) for sample in samples], 1)
         draws = draws[torch.randperm(len(draws), generator=generator(seed, "atoms", column), device="cpu")]
         codes[column] = torch.zeros_like(recorded, dtype=torch.int64)
@@ -162,6 +159,12 @@ def _with_common_atoms(first: Sample, second: Sample, seed: int) -> tuple[Sample
         for sample, side in ((first, slice(rows)), (second, slice(rows, None)))
     )
     return first, second
+
+
+def _pooled(p: Tensor, q: Tensor) -> Tensor:
+    """The rows of both on the host, in the coarser type, so that a change of precision parts no ties."""
+    coarser = min((p.dtype, q.dtype), key=lambda dtype: dtype.itemsize)
+    return torch.cat([each.to("cpu", coarser) for each in (p, q)], 1)
 
 
 def _at_atoms(sample: Sample, column: int) -> Tensor:
@@ -203,8 +206,7 @@ def without_redundant(p: Sample, q: Sample) -> tuple[Sample, Sample]:
 
     if not every or not any(degenerate(variable(each, "", every)) for each in (p, q)):
         return p, q
-    coarser = min((each.recorded.dtype for each in (p, q)), key=lambda dtype: dtype.itemsize)
-    pooled = torch.cat([each.recorded.to("cpu", coarser) for each in (p, q)], 1)
+    pooled = _pooled(p.recorded, q.recorded)
     kept, *others = (_free_columns(rows, every, p.atoms) for rows in pooled)
     if any(other != kept for other in others) or not (kept or levels or p.labels is not None):
         kept = every

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..._errors import ReliabilityWarning
 from ..._options import Run
 from ..._samples.categories import unseen
-from ..._samples.columns import LEAST_ATOM, ROWS_PER_STRATUM
+from ..._samples.columns import LEAST_ATOM, ROWS_PER_STRATUM, perplexity
 from ..._samples.periods import of_columns
 from ..._samples.seeds import generator
 from ..._samples.table import Table, cells
@@ -74,17 +74,12 @@ def _strata(codes: Tensor, n: int, least: int, categories: int, lacking: Tensor)
     searched = sizes * free.any(1)
     apart = (searched >= least) & (searched.argsort(descending=True, stable=True).argsort() < _MOST_SEARCHED)
     # Where combinations of categories are too many to count, their columns still show how the laws differ.
-    sparse = categories > 1 and _perplexity(stratum) * ROWS_PER_STRATUM > min(n, len(codes) - n)
+    sparse = categories > 1 and perplexity(stratum.bincount()) * ROWS_PER_STRATUM > min(n, len(codes) - n)
     apart |= ~free.any(1) & (sizes >= least * sparse)
     apart[stratum[lacking]] = True
     place = torch.where(apart, apart.cumsum(0) - 1, apart.sum())
     pooled = free[~apart].any(0) | (codes[~apart[stratum]].diff(dim=0) != 0).any(0)
     return place[stratum], torch.cat([free[apart], pooled[None]])
-
-
-def _perplexity(stratum: Tensor) -> float:
-    """The effective number of strata."""
-    return float(torch.special.entr(stratum.bincount().double() / len(stratum)).sum().exp())
 
 
 def _one_problem(
