@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
@@ -17,18 +17,18 @@ from .._estimate import Estimate
 from .._methods.common.outcome import Method, Outcome
 from .._methods.information.entropies import Entropies
 from .._methods.information.method import InformationMethod
-from .._methods.information.parts import Part
 from .._options import NATS_PER_UNIT, Options, Run
 from .._progress import progress_bar
 from .._samples.convert import as_tensor
 from .._samples.sample import Sample, is_labels
 from .._samples.sparse import SparseColumns, is_sparse
+from .._samples.table import Table
 from .._samples.variable import listed
 from .gaps import Gaps, Pair
 from .information import chosen_method, column_words, varying_information
 from .report import home_of, report
 from .sparse_scores import FEW_CLASSES, sparse_scores
-from .variables import Argument, Table, arguments_of, read_columns, warn_of_copies, without_constants
+from .variables import Argument, RawTable, arguments_of, read_columns, warn_of_copies, without_constants
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -59,7 +59,7 @@ def mutual_information_matrix(
         diagonal is set to 0, since the information of a continuous column with itself is infinite.
     """
     chosen, run = chosen_method(method), Run.from_options(options)
-    table = Table.of(x, discrete)
+    table = RawTable.of(x, discrete)
     d = table.width
     if d < 2:
         raise InputError("x has only one column. Pass a table (T, d) with at least two.")
@@ -72,7 +72,7 @@ def mutual_information_matrix(
         upper[:, first, second] = figures.view(len(upper), -1)
         return (upper + upper.mT).flatten()
 
-    outcome = Outcome(found.method, square(found.value), square(found.variance), square(found.bias_error))
+    outcome = _outcome(found.method, map(square, _figures(found)))
     shape = (*sample.batch_shape, d, d)
     return report("mutual information", outcome, sample, run, home=home_of(x), shape=shape)
 
@@ -115,7 +115,7 @@ def mutual_information_scores(
         run.refuse("a sparse x", weights=remedy, period=remedy, groups=remedy)
         scores = sparse_scores(SparseColumns(x, "x"), target["y"], discrete, run)
         return scores.cpu().numpy() / NATS_PER_UNIT[run.unit]
-    table = Table.of(x, discrete)
+    table = RawTable.of(x, discrete)
     d = table.width
     with torch.no_grad():
         outcome, sample = _table_information(table, target, [(at, d) for at in range(d)], chosen, run)
@@ -133,7 +133,11 @@ def _holds_classes(y: Any) -> bool:
 
 
 def _table_information(
-    table: Table, target: Mapping[str, Argument], pairs: Sequence[Pair], method: InformationMethod, run: Run
+    table: RawTable,
+    target: Mapping[str, Argument],
+    pairs: Sequence[Pair],
+    method: InformationMethod,
+    run: Run,
 ) -> tuple[Outcome, Sample]:
     """Figures ``(B * len(pairs),)``, and a description of the table. A ``target`` is its column d."""
     words = [*column_words(table.names, table.width), *target]
@@ -162,11 +166,10 @@ def _table_information(
     counts = [block.rows for block, *_ in found]
     run.note(f"Each pair has its own complete rows: from {min(counts):,} to {max(counts):,}.")
     _, fullest, sample = found[counts.index(max(counts))]
-    figures = fullest.value.new_zeros(3, len(sample.points), len(pairs))
-    figures[2] = math.log(gaps.present.shape[1])  # the most that so many rows could show
+    figures = fullest.value.new_zeros(4, len(sample.points), len(pairs))
+    figures[2:] = math.log(gaps.present.shape[1])  # the most that so many rows could show
     for block, outcome, _ in found:
-        each = torch.stack([outcome.value, outcome.variance, outcome.bias_or_zero])
-        figures[..., block.places] = each.view(3, len(sample.points), -1)
+        figures[..., block.places] = _figures(outcome).view(4, len(sample.points), -1)
     if unknown := sorted(set(range(len(pairs))).difference(*(block.places for block, *_ in found))):
         named = [" and ".join(words[at] for at in pairs[place]) for place in unknown]
         run.warn(
@@ -177,7 +180,7 @@ def _table_information(
         )
     read = {(table.names[at] if table.names else at): kind for at, kind in sorted(kinds.items())}
     sample = replace(sample, columns=table.names, kinds={**sample.kinds, "x": read})
-    return Outcome(fullest.method, *figures.flatten(1)), sample
+    return _outcome(fullest.method, figures.flatten(1)), sample
 
 
 def _complete_information(
@@ -198,7 +201,7 @@ def _complete_information(
 
 
 def _pair_information(
-    variables: Sequence[Part],
+    variables: Sequence[Table],
     varies: Tensor,
     pairs: Sequence[Pair],
     method: InformationMethod,
@@ -214,7 +217,7 @@ def _pair_information(
         )
         groups.setdefault(kinds, []).append(place)
 
-    figures = torch.zeros(3, len(pairs), batch, dtype=torch.float64, device=varies.device)
+    figures = torch.zeros(4, len(pairs), batch, dtype=torch.float64, device=varies.device)
     step = max(1, _ROWS_AT_ONCE // (batch * rows))
     chunks = [same[start : start + step] for same in groups.values() for start in range(0, len(same), step)]
     quiet = replace(run, search=replace(run.search, progress=False))
@@ -225,15 +228,24 @@ def _pair_information(
             parts = [_stacked([variables[at] for at in side]) for side in sides]
             live = (varies[:, sides[0]] & varies[:, sides[1]]).T.flatten()
             outcome = varying_information(parts, parts[0].nothing(), live, method, quiet)
-            figures[:, chunk] = torch.stack([outcome.value, outcome.variance, outcome.bias_or_zero]).view(
-                3, -1, batch
-            )
+            figures[:, chunk] = _figures(outcome).view(4, -1, batch)
             if used is None or (live.any() and parts[0].width + parts[1].width):
                 used = outcome.method
             advance(len(chunk))
-    return Outcome(used, *figures.mT.flatten(1))
+    return _outcome(used, figures.mT.flatten(1))
 
 
-def _stacked(parts: Sequence[Part]) -> Part:
+def _figures(outcome: Outcome) -> Tensor:
+    """``(4, B)`` all that is kept of a pair's outcome."""
+    return torch.stack([outcome.value, outcome.variance, outcome.bias_or_zero, outcome.low_bias])
+
+
+def _outcome(method: Any, figures: Iterable[Tensor]) -> Outcome:
+    value, variance, bias_error, low = figures
+    return Outcome(method, value, variance, bias_error, low_bias_error=low)
+
+
+def _stacked(parts: Sequence[Table]) -> Table:
+    """One batch of rescaled variables, which have no record."""
     numbers, labels = torch.cat([part.numbers for part in parts]), torch.cat([part.labels for part in parts])
-    return Part(numbers, labels, parts[0].period)
+    return Table(numbers, labels, parts[0].period)

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ..._errors import InputError
 from ..._options import Run
+from ..._samples.table import Table, joined
 from ..common.functionals import ShannonEntropy
-from ..common.outcome import Job, Method, Outcome
+from ..common.outcome import Job, Method, Outcome, summed_bias
 from ..common.variance import row_variance
 from ..entropy.bipartite import BPI
 from .frame import rescaled, standardised
 from .method import InformationMethod
-from .parts import Part, joined
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Entropies(InformationMethod):
 
     method: Method
 
-    def _rescaled(self, parts: Sequence[Part], run: Run) -> list[Part]:
+    def _rescaled(self, parts: Sequence[Table], run: Run) -> list[Table]:
         if any(part.discrete for part in parts):
             raise InputError(
                 f"method={self.method!r} needs densities, and labels have none. "
@@ -33,7 +33,7 @@ class Entropies(InformationMethod):
             )
         return [rescaled(part, standardised(part.numbers)) for part in parts]
 
-    def _information(self, parts: Sequence[Part], given: Part, run: Run) -> Outcome:
+    def _information(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
         joint = _entropy(self.method, joined([*parts, given]), run)
         # The paper uses one k for all three densities.
         method = joint.method if isinstance(self.method, BPI) else self.method
@@ -42,20 +42,19 @@ class Entropies(InformationMethod):
             signed.append((1 - len(parts), _entropy(method, given, run)))
 
         value = torch.stack([sign * each.value for sign, each in signed]).sum(0)
-        biases = [sign * each.bias_error for sign, each in signed if each.bias_error is not None]
-        bias_error = torch.stack(biases).norm(dim=0) if biases else None
+        bias_error, low = summed_bias(signed)
         shares = [sign * each.terms for sign, each in signed if each.terms is not None]
         if len(shares) < len(signed):
             variance = torch.stack([sign**2 * each.variance for sign, each in signed]).sum(0)
-            return Outcome(method, value, variance, bias_error)
+            return Outcome(method, value, variance, bias_error, low_bias_error=low)
         terms = torch.stack(shares).sum(0)
         distinct = _mean_by_row(terms.detach(), joint.rows)
         window = run.window if joint.rows is None else run.window.at(joint.rows.unique())
         variance = row_variance(distinct, window) / distinct.shape[1]
-        return Outcome(method, value, variance, bias_error, terms, joint.rows)
+        return Outcome(method, value, variance, bias_error, terms, joint.rows, low_bias_error=low)
 
 
-def _entropy(method: Method, part: Part, run: Run) -> Outcome:
+def _entropy(method: Method, part: Table, run: Run) -> Outcome:
     [(_, [outcome])] = type(method)._evaluate(
         [method], Job(part.numbers, [ShannonEntropy()], run.periodic(part.period))
     )
