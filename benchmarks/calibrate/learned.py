@@ -17,7 +17,7 @@ from torch import Tensor
 
 import bpi_torch as bpi
 from bpi_torch._methods.common.bounds import between, beyond
-from bpi_torch._methods.common.constants import LearnedConstants
+from bpi_torch._methods.common.constants import DensityConstants
 from bpi_torch._methods.common.functionals import ShannonEntropy
 from bpi_torch._methods.common.outcome import Job, Outcome
 from bpi_torch._methods.entropy.neighbours import neighbour_entropies
@@ -248,7 +248,7 @@ def cases() -> Iterator[Case]:
     yield _case("divergence", _divergence, known, varied.variations(varied.divergence, 24, _COLUMNS[:5]))
 
 
-def learned_alone(e: Figures, c: LearnedConstants) -> tuple[Tensor, Tensor]:
+def learned_alone(e: Figures, c: DensityConstants) -> tuple[Tensor, Tensor]:
     """The values and bias errors before the blend."""
     if e["kind"] == "entropy":
         level, error = shortfall(e["signs"], c)
@@ -260,7 +260,7 @@ def learned_alone(e: Figures, c: LearnedConstants) -> tuple[Tensor, Tensor]:
     )
 
 
-def estimate(e: Figures, c: LearnedConstants) -> tuple[Tensor, Tensor]:
+def estimate(e: Figures, c: DensityConstants) -> tuple[Tensor, Tensor]:
     def blended(
         *both: tuple[Tensor, Tensor], bounds: Tensor, signs: LackOfFit | None
     ) -> tuple[Tensor, Tensor]:
@@ -285,7 +285,7 @@ def estimate(e: Figures, c: LearnedConstants) -> tuple[Tensor, Tensor]:
     return value, torch.hypot(error, e["stderr"])
 
 
-def loss(case: Case, constants: LearnedConstants) -> Tensor:
+def loss(case: Case, constants: DensityConstants) -> Tensor:
     """The log error and the normal log score, summed over the distributions."""
     value, claimed = estimate(case.evidence, constants)
     squares, variance = (value - case.truth).square(), (claimed / _MARGIN).square()
@@ -293,7 +293,7 @@ def loss(case: Case, constants: LearnedConstants) -> Tensor:
     return ((squares + case.evidence["stderr"].square()).log() + variance.log() + surprise).sum() / 2
 
 
-_START = LearnedConstants(
+_START = DensityConstants(
     overlap=1.0,
     shear_gain=0.3,
     leak=0.3,

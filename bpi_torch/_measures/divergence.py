@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from .._density.variance import row_variance
 from .._errors import InputError, check_number
 from .._estimate import Estimate
 from .._methods.common.functionals import ShannonEntropy
 from .._methods.common.outcome import Job, Outcome, summed_bias
-from .._methods.common.variance import row_variance
 from .._methods.entropy.leave_one_out import LeaveOneOut
 from .._methods.information.blind_spot import warn_if_blind, with_blind_spot
 from .._methods.information.copula import Copula

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._density.variance import row_variance
 from .._errors import InputError
 from .._methods.common.functionals import ShannonEntropy
 from .._methods.common.outcome import Job, Method, Outcome, summed_bias
-from .._methods.common.variance import row_variance
 from .._options import Run
 from .._samples.checks import check_full_rank
 from .._samples.circles import cut_open, marked

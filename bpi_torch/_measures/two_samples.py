@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._density.variance import variance_inflation
 from .._errors import InputError, ReliabilityWarning
 from .._methods.common.outcome import Outcome
 from .._methods.common.subsamples import combined, runs_of, thinning, widened
-from .._methods.common.variance import variance_inflation
 from .._options import Options, Run
 from .._samples.categories import split_categories, unseen, with_categories
 from .._samples.circles import cut_open, marked

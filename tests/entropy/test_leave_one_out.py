@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 
 import bpi_torch as bpi
 from bpi_torch._density.scores import Margins
-from bpi_torch._methods.common.variance import ball_noise, radius_noise, row_variance, spacing_noise
+from bpi_torch._density.variance import ball_noise, radius_noise, row_variance, spacing_noise
 from bpi_torch._samples.window import Window
 
 from .reference import cube, normal, own_volumes, power_factor, spread_ratio

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .bounds import tightest
+from .bounds import moved, tightest
 from .outcome import Outcome, is_symmetric
 
 _BATCHED = ("value", "variance", "bias_error", "low_bias_error", "terms", "bounds", "at_least")
@@ -54,4 +54,33 @@ def stacked(outcomes: Sequence[Outcome]) -> Outcome:
         at_least=torch.cat(
             [each.value.isnan() if each.at_least is None else each.at_least for each in outcomes]
         ),
+    )
+
+
+def mixed(first: Outcome, second: Outcome, weight: float) -> Outcome:
+    """``first`` of one problem, with its figures moved by ``weight`` of the way to those of ``second``."""
+    value, terms = torch.lerp(first.value, second.value, weight), first.terms
+    if terms is not None and second.terms is not None and second.terms.shape == terms.shape:
+        terms = torch.lerp(terms.double(), second.terms.double(), weight)
+    blend = replace(
+        first,
+        variance=torch.lerp(first.variance.sqrt(), second.variance.sqrt(), weight).square(),
+        bias_error=torch.lerp(first.bias_or_zero, second.bias_or_zero, weight),
+        low_bias_error=None
+        if is_symmetric([first, second])
+        else first.low_bias.lerp(second.low_bias, weight),
+        terms=terms,
+        at_least=(second if weight > 0.5 else first).at_least,
+    )
+    return moved(blend, value)
+
+
+def with_weight(outcome: Outcome, neighbours: Outcome, weight: float) -> Outcome:
+    """``outcome`` with the method and the diagnostics of ``neighbours``, their value and ``learned_weight``."""
+    more = {"neighbours": neighbours.value, "learned_weight": torch.full_like(outcome.value, weight)}
+    return replace(
+        outcome,
+        method=neighbours.method,
+        diagnostics={**neighbours.diagnostics, **outcome.diagnostics, **more},
+        in_nats=(*neighbours.in_nats, *outcome.in_nats, "neighbours"),
     )

@@ -124,8 +124,8 @@ class DivergenceConstants:
 
 
 @dataclass(frozen=True)
-class LearnedConstants:
-    """The errors of the learned parts. A model's shortfall is the divergence of the data from it.
+class DensityConstants:
+    """The errors of the learned density. A model's shortfall is the divergence of the data from it.
 
     Attributes:
         overlap, shear_gain, leak, skewness: The shortfall to expect for each nat of these signs.
@@ -138,13 +138,6 @@ class LearnedConstants:
         information_shift, hidden_error: The shares of hidden information that are added, and are its error.
         information_error: The share of the shortfall's error that falls on information.
         information_gap: The error of information for each nat of its gap.
-        classifier_odds: Where the truth lies between a classifier's held-out figure and its own.
-        classifier_gap, classifier_error: Its error, as shares of that gap and of the information.
-        classifier_rest: The share of the label's unexplained entropy that minor components may explain.
-        component_loss: The share of the information that lies beyond a gap, for each share of the variance.
-        projection_loss, projection_floor: What other projections leave out, as a share and in nats.
-        divergence_error, divergence_excess: The error of a divergence, from the shortfalls and from the reach
-            beyond the second sample.
         neighbour_error: The factor on the neighbours' own bias error, in data that call for learning.
         neighbour_discrepancy: The neighbours' share of a disagreement, for each unit of their distance.
         model_discrepancy: The model's share of it, where neighbours see more structure.
@@ -166,16 +159,19 @@ class LearnedConstants:
     information_error: float = 0.45
     information_gap: float = 0.096
     hidden_error: float = 0.83
-    classifier_odds: float = 34.0
-    classifier_gap: float = 0.3
-    classifier_error: float = 0.041
-    classifier_rest: float = 0.19
-    component_loss: float = 0.13
-    projection_loss: float = 0.36
-    projection_floor: float = 0.92
-    divergence_error: float = 0.63
-    divergence_excess: float = 0.5
     neighbour_error: float = 2.3
     neighbour_discrepancy: float = 1.4
     model_discrepancy: float = 0.4
     own_noise: float = 0.61
+
+
+@dataclass(frozen=True)
+class ChainConstants:
+    gap_above: float = 0.35
+    gap_below: float = 0.3
+    missed: float = 0.5
+    missed_below: float = 0.1
+    shared: float = 0.1
+    unseen: float = 7.0
+    unseen_pair: float = 2.0
+    projection_loss: float = 0.05

@@ -6,9 +6,9 @@ from functools import cached_property
 
 from torch import Tensor
 
+from ..._density.variance import row_variance
 from ..._samples.window import Window
 from .functionals import Functional
-from .variance import row_variance
 
 
 class PlugIn:

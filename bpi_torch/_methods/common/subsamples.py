@@ -16,13 +16,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._density.variance import row_variance
 from ..._errors import ReliabilityWarning
 from ..._options import Run
 from ..._samples.rows import Rows
 from ..._samples.seeds import permutation
 from ..._samples.thinning import FEWEST_ROWS, Thinning, effective_size
 from .outcome import Outcome, is_symmetric
-from .variance import row_variance
 
 _PROBED_ROWS, _PROBED_PROBLEMS, _PROBED_COLUMNS = 2048, 8, 8  # the budget of the search for clumps
 

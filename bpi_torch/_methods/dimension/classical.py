@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from ..._density.dimension import inverse_dimension
+from ..._density.variance import row_variance
 from ..._errors import InputError, check_integer
 from ..._memory import allocate, row_chunks
 from ..._options import Run
 from ..._samples.seeds import permutation
 from ..._samples.window import INDEPENDENT, Window
 from ..common.outcome import Outcome
-from ..common.variance import row_variance
 from ..entropy.leave_one_out import others
 
 _COSTA_PARTS = (1, 2, 3, 4)  # the budget of subsamples: each entry costs one search of all rows

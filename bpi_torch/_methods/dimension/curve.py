@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._density.variance import variance_inflation
 from ..._errors import InputError
 from ..._options import Run
 from ..._samples.ranks import kth_least
 from ..._samples.window import Window
-from ..common.variance import variance_inflation
 from ..entropy.leave_one_out import others
 from .classical import pair_factor, summaries
 

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from ..._density.boundary import LipschitzRule
+from ..._density.variance import row_variance
 from ..._errors import InputError, check_choice, check_integer, check_number
 from ..common.functionals import Functional
 from ..common.outcome import Job, Method, Outcome
 from ..common.plug_in import PlugIn
 from ..common.splits import Balls, Request, Split, split_balls
-from ..common.variance import row_variance
 from ..theory.constants import Constants, best_k
 from ..theory.from_sample import fit_constants
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._density.variance import ball_noise, spacing_noise
 from ..._devices import send
 from ..common.constants import EntropyConstants
 from ..common.extrapolation import extrapolate
-from ..common.variance import ball_noise, spacing_noise
 from .curves import Curve
 from .priors import bias_priors, unresolved_variance
 from .reliability import filled_dimension, manifold_bias, peak_bias

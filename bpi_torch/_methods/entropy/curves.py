@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._density.frames import Frame
 from ..._density.scores import Margins, Scores
+from ..._density.variance import row_variance
 from ..._density.volumes import log_typical_mass, trigamma
 from ..._density.whitening import Whitened
 from ..._devices import constant
@@ -18,7 +19,6 @@ from ..._samples.window import Window
 from ..._search.searcher import Search
 from ..common.functionals import Functional, ShannonEntropy
 from ..common.plug_in import PlugIn
-from ..common.variance import row_variance
 
 PILOT_K = 8  # the k from which variances are read: little noise, and not yet much smoothing
 _KEPT_ROWS = 2**21  # a budget of memory

@@ -11,9 +11,8 @@ from ..._errors import check_choice, check_integer
 from ..._samples.circles import closed
 from ..common.functionals import ShannonEntropy
 from ..common.outcome import Job, Method, Outcome
-from ..learned.folds import worth_learning
 from .gradient import with_gradient
-from .learned import with_learned_density
+from .learned import learned_share, with_learned_density
 from .neighbours import neighbour_entropies
 from .reliability import warn_if_unreliable
 
@@ -66,7 +65,7 @@ class Ensemble(Method):
     def _outcomes(self, job: Job) -> list[Outcome]:
         _, size, d = job.points.shape
         run = job.run
-        if job.box or not (run.learns and worth_learning(size, d, closed(job.points, run.search.period))):
+        if job.box or not (run.learns and learned_share(size, d, closed(job.points, run.search.period))):
             return neighbour_entropies(self, job)
         others = [each for each in job.functionals if not isinstance(each, ShannonEntropy)]
         shannon, *rest = neighbour_entropies(self, replace(job, functionals=[ShannonEntropy(), *others]))

@@ -8,22 +8,36 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from ..._density.variance import row_variance
 from ..._errors import ReliabilityWarning
+from ..._learners.density.entropies import CrossEntropies, cross_entropies, held_out_bound, whole_space
+from ..._learners.density.model import learn
+from ..._learners.folds import bounded_rows
 from ..._options import Run
-from ..common.batches import one_problem, stacked
+from ..._samples.periods import Period
+from ..common.batches import mixed, one_problem, stacked, with_weight
 from ..common.bounds import between, within_bounds
+from ..common.constants import DensityConstants
 from ..common.functionals import Functional, ShannonEntropy
 from ..common.outcome import Job, Outcome
 from ..common.plug_in import PlugIn
-from ..common.variance import row_variance
-from ..learned.allowances import LEARNED
-from ..learned.blend import blended, is_settled, mixed, note_weight, with_weight
-from ..learned.entropies import CrossEntropies, cross_entropies, held_out_bound, whole_space
-from ..learned.folds import bounded_rows
-from ..learned.model import learn
-from ..learned.shortfall import lack_of_fit, shortfall
+from ..fitted_density.shortfall import lack_of_fit, shortfall
+from .blend import blended, is_settled, note_weight
 
+_LEAST_COLUMNS = 6  # in fewer, neighbours resolve the data, and ten times as quickly
+_AMPLE_ROWS = 400  # a fold of 80 rows confirms a model, and one of 40 hardly does
 _MOST_SHORTFALL = 1.0  # nats; a model that misses more is warned of
+
+
+def learned_share(rows: int, columns: int, circles: Period = ()) -> float:
+    """The most weight that a density may earn. It grows with the rows, so that no one row makes a jump.
+
+    Two closed ``circles`` can wind around each other. Cut open, they fall into pieces that the models miss
+    without a sign of it.
+    """
+    if columns < _LEAST_COLUMNS or sum(map(bool, circles)) > 1:
+        return 0.0
+    return min(max(2 * rows / _AMPLE_ROWS - 1, 0.0), 1.0)
 
 
 def with_learned_density(shannon: Outcome, outcomes: Sequence[Outcome], job: Job) -> list[Outcome]:
@@ -39,17 +53,19 @@ def with_learned_density(shannon: Outcome, outcomes: Sequence[Outcome], job: Job
 
 
 def _blended(shannon: Outcome, outcomes: list[Outcome], points: Tensor, job: Job) -> list[Outcome]:
-    rows = bounded_rows(len(points), job.run, points.device)
+    rows = bounded_rows(len(points), job.run.seed, points.device)
     run, points = job.run.at(rows).periodic(()), points[rows]
     model = None if is_settled(shannon) else learn(points, None, [points.shape[1]], run)
     if model is None:
         return [with_weight(each, each, 0.0) for each in outcomes]
     whole = cross_entropies(model, [whole_space(model)])
     signs = lack_of_fit(model, whole, run)
-    level, error = shortfall(signs, LEARNED)
+    level, error = shortfall(signs, DensityConstants())
     learned = _plug_in(ShannonEntropy(), whole, level, error, points, run)
     bounds = between(-math.inf, held_out_bound(model, whole, 1), level)
     entropy, weight = blended(shannon, replace(learned, bounds=bounds), signs, structure=-1)
+    share = learned_share(*points.shape)
+    entropy, weight = replace(mixed(shannon, entropy, share), bounds=entropy.bounds), weight * share
     note_weight(weight, str(model), run)
     if weight > 0.5 and float(level) > _MOST_SHORTFALL:
         run.warn(

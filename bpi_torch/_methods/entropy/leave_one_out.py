@@ -8,12 +8,12 @@ from typing import ClassVar
 
 import torch
 
+from ..._density.variance import radius_noise, row_variance
 from ..._density.volumes import trigamma
 from ..._errors import InputError, check_integer
 from ..._samples.window import Window
 from ..common.outcome import Job, Method, Outcome
 from ..common.plug_in import PlugIn
-from ..common.variance import radius_noise, row_variance
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._options import Run
 from ..._samples.table import Table
-from ..information.frame import standardised, tamed
+from ..information.frame import standardised, without_outliers
 from .basis import learned_basis
 from .features import Coordinates, class_codes, cosines, features_of
 from .ridge import Ridge
@@ -44,7 +44,7 @@ def conditioning(
     assert near is not None
 
     # Ranks distort a sum of columns in a way that few rows cannot learn, so the values themselves take part.
-    own = standardised(tamed(condition.numbers, given.scores[None]))[0]
+    own = standardised(without_outliers(condition.numbers, given.scores[None]))[0]
     free = torch.cat([given.scores, own], 1)
     pilot, blocks = Ridge(values, classes, free), [values]
     for side in sides:

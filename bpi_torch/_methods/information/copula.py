@@ -3,29 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..._errors import check_integer
+from ..._learners.folds import bounded_rows
 from ..._options import Run
-from ..._samples.circles import closed
-from ..._samples.table import Table
-from ..common.batches import mapped, stacked
+from ..._samples.table import Table, joined
+from ..common.batches import mapped, mixed, one_problem, stacked, with_weight
 from ..common.bounds import between, within_bounds
 from ..common.outcome import Outcome
-from ..learned.folds import LEAST_COLUMNS, worth_learning
-from .blind_spot import warn_if_blind
+from .blind_spot import warn_if_blind, with_blind_spot
 from .frame import normal_scores
-from .functions import with_unresolved_noise
+from .learned import MOST_LEARNED, learned_information
+from .limits import ceiling, warn_if_unresolved, with_unresolved_noise
 from .method import InformationMethod, refuse_gradients
-from .neighbours import neighbour_information
-from .question import Question, ceiling
+from .need import can_learn, need_of_information, unresolved
+from .neighbours import default_k, neighbour_information
 from .small_classes import with_small_classes
 from .tables import tabulated
-from .view import strongest_view
-from .wide import wide_information
+
+_MOST_RESOLVED = 5  # columns; in more, the slope of a surface is lost in the curve's other bends
+
+# Budgets of time.
+_RESIDUAL_K = 16
+_LEAST_SHOWN, _SHOWN_VALUES = 512, 2**15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,60 +71,76 @@ class Copula(InformationMethod):
         refuse_gradients(self, parts)
         return normal_scores(parts)
 
-    def _counted(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
-        outcome = super()._counted(parts, given, run)
-        outcome = replace(outcome, bounds=between(0, ceiling(parts), outcome.value))
-        d = sum(part.width for part in (*parts, given))
-        if d < LEAST_COLUMNS and all(part.width for part in parts):
-            outcome = with_unresolved_noise(outcome, given.numbers.shape[1], d, run)
-        return within_bounds(outcome) if any(part.width for part in parts) else outcome
-
-    def _estimate(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
-        whole = Question(parts, given)
-        circles = tuple(length for part in whole.variables for length in closed(part.numbers, part.period))
-        if not (run.learns and worth_learning(whole.rows, whole.width, circles)):
-            return super()._estimate(parts, given, run)
-        refuse_gradients(self, whole.variables)
-        with torch.no_grad(), torch.autocast(given.numbers.device.type, enabled=False):
-            outcome = stacked([wide_information(self, question, run) for question in whole.problems()])
-        if bool((outcome.diagnostics["learned_weight"] < 0.5).any()):
-            warn_if_blind(outcome, whole.rows, whole.width, run)
-        return within_bounds(outcome)
-
     def _information(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
         if not given.width and not any(part.width for part in parts):
             return tabulated(self, parts, given, run)
-        if not given.numbers.is_cpu:
-            return self._from_neighbours(parts, given, run)
         # A small call is a thousand tiny operators, and autograd's records add much to their cost.
-        with torch.inference_mode():
-            outcome = self._from_neighbours(parts, given, run)
-        return mapped(outcome, Tensor.clone)  # ordinary tensors, which a caller may change or differentiate
+        with torch.inference_mode() if given.numbers.is_cpu else nullcontext():
+            outcome = with_small_classes(neighbour_information(self, parts, given, run), parts, given, run)
+        # Ordinary tensors, which a caller may change or differentiate.
+        return mapped(outcome, Tensor.clone) if given.numbers.is_cpu else outcome
 
-    def _from_neighbours(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
-        whole = neighbour_information(self, parts, given, run)
-        whole = with_small_classes(whole, parts, given, run)
-        view = strongest_view(parts) if len(parts) == 2 and not (given.width or given.discrete) else None
-        if view is None:
-            return whole
-        narrow = neighbour_information(self, normal_scores(view[0]), given, run)
-        return _at_least(whole, narrow, view[1])
+    def _bounded(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
+        """The neighbour estimate, with what is known of it for certain."""
+        outcome = self._information(parts, given, run)
+        outcome = replace(outcome, bounds=between(0, ceiling(parts), outcome.value))
+        d = sum(part.width for part in (*parts, given))
+        if d <= _MOST_RESOLVED and all(part.width for part in parts):
+            outcome = with_unresolved_noise(outcome, given.numbers.shape[1], d)
+        return within_bounds(outcome) if any(part.width for part in parts) else outcome
 
+    def _counted(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
+        shape = given.numbers.shape[1], sum(part.width for part in (*parts, given))
+        outcome = with_blind_spot(self._bounded(parts, given, run), *shape)
+        warn_if_blind(outcome, *shape, run)
+        warn_if_unresolved(outcome, shape[0], run)
+        return outcome
 
-def _at_least(whole: Outcome, view: Outcome, overfit: float) -> Outcome:
-    """``whole``, but ``view`` where that is clearly larger. More may lie outside it, so the error stays."""
-    assert whole.bias_error is not None
-    assert view.bias_error is not None
-    assert whole.terms is not None
-    assert view.terms is not None
-    floor: Tensor = view.value - overfit
-    raised = floor - view.variance.sqrt() / 2 > whole.value
-    return replace(
-        whole,
-        value=torch.where(raised, floor, whole.value),
-        variance=torch.where(raised, view.variance, whole.variance),
-        bias_error=torch.maximum(whole.bias_error, view.bias_error * raised),
-        terms=torch.where(raised[:, None], view.terms - overfit, whole.terms),
-        diagnostics={**whole.diagnostics, "projection": floor},
-        in_nats=(*whole.in_nats, "projection"),
-    )
+    def _estimate(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
+        *scores, condition = self._rescaled([*parts, given], run)
+        if not (run.learns and can_learn(scores, condition)):
+            return self._counted(scores, condition, run)
+        with torch.no_grad(), torch.autocast(given.numbers.device.type, enabled=False):
+            need = need_of_information(scores, condition, run.window).clamp(min=float(run.learner != "auto"))
+            counted = None
+            if bool((need < 1).any()):
+                counted = self._bounded(scores, condition, run)
+                need = need.maximum(unresolved(counted, given.numbers.shape[1]))
+                if not need.any():
+                    return counted
+            found = []
+            for at, weight in enumerate(need.tolist()):
+                *some, z = (part.problem(at) for part in (*parts, given))
+                own = counted and one_problem(counted, at)
+                found.append(
+                    self._learned(some, z, own, weight, run)
+                    if weight or not own
+                    else with_weight(own, own, 0.0)
+                )
+        outcome = stacked(found)
+        warn_if_unresolved(outcome, given.numbers.shape[1], run)
+        return outcome
+
+    def _learned(
+        self, parts: Sequence[Table], given: Table, counted: Outcome | None, weight: float, run: Run
+    ) -> Outcome:
+        """One problem's estimate, as that ``weight`` of the learners' and the rest of the ``counted`` one."""
+        size, most = given.numbers.shape[1], between(0, ceiling(parts), given.numbers.new_zeros(1).double())
+
+        def on(rows: int) -> tuple[list[Table], Table, Run]:
+            kept = bounded_rows(size, run.seed, given.numbers.device, rows)
+            *some, z = (part.map(lambda points: points[:, kept]) for part in (*parts, given))
+            return some, z, run.at(kept)
+
+        if counted is None:  # then only for the diagnostics
+            some, z, own = on(max(_LEAST_SHOWN, _SHOWN_VALUES // (1 + joined([*parts, given]).width)))
+            some = normal_scores([*some, z], run.seed)
+            counted = self._information(some[:-1], some[-1], own)
+        some, z, own = on(MOST_LEARNED)
+        neighbours = Copula(k=min(_RESIDUAL_K, default_k(size)))._bounded
+        learned = learned_information(some, z, neighbours, self._estimate, own)
+        if size > MOST_LEARNED:
+            run.note(f"The learners saw {MOST_LEARNED:,} of the {size:,} rows.")
+            learned = replace(learned, terms=None)
+        outcome = replace(mixed(learned, counted, 1 - weight) if weight < 1 else learned, bounds=most)
+        return with_weight(within_bounds(outcome), counted, weight)

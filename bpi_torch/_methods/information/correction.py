@@ -13,10 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._density.variance import ball_noise
 from ..._devices import constant, send
 from ..common.constants import InformationConstants
 from ..common.extrapolation import Priors, extrapolate
-from ..common.variance import ball_noise
 from .curve import Curve
 
 # The grid of the priors: a budget of time.

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._density.variance import row_variance, variance_inflation
 from ..._density.volumes import sum_of_logs, trigamma
 from ..._samples.table import Table, joined
 from ..._samples.window import Window
 from ..._search.searcher import Search
-from ..common.variance import row_variance, variance_inflation
 from .counting import Space, counted_terms
 from .frame import can_whiten
 from .normal_fit import Whitening, fit_class_means, fit_normal, kurtosis_misfit, norm_dependence

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._density.variance import radius_noise, row_variance, variance_inflation
 from ..._density.volumes import log_ball_volume, log_typical_mass, trigamma
 from ..._devices import in_batches
 from ..._errors import DataWarning, InputError, ReliabilityWarning
@@ -22,7 +23,6 @@ from ..._samples.window import Window
 from ..._search.protocol import Norm
 from ..common.constants import DivergenceConstants
 from ..common.outcome import Outcome
-from ..common.variance import radius_noise, row_variance, variance_inflation
 from ..entropy.leave_one_out import LeaveOneOut, others
 from .binormal import binormal_scores
 from .copula import Copula
@@ -107,12 +107,15 @@ def distance_divergence(method: LeaveOneOut, p: Tensor, q: Tensor, order: float 
     return Outcome(method, value, variance, terms=terms)
 
 
-def copula_divergence(method: Copula, p: Tensor, q: Tensor, order: float, run: Run) -> Outcome:
+def copula_divergence(
+    method: Copula, p: Tensor, q: Tensor, order: float, run: Run, *, edges: bool = True
+) -> Outcome:
     """Correct the ratio of two normal laws, fitted to the samples' binormal scores, by neighbours.
 
     Each cube is measured by its mass under the normal law of its own sample, which leaves no bias if that law
     holds. The cubes of the two samples have like sizes if the samples are alike, so that their biases cancel
-    then. What remains is extrapolated over k, as for mutual information.
+    then. What remains is extrapolated over k, as for mutual information. ``edges`` allows for the edges of
+    a support.
     """
     refuse_gradients(method, [Table.of(p), Table.of(q)])
     k = max(method.k or default_k(min(p.shape[1], q.shape[1])), _least_rank(order))
@@ -120,7 +123,7 @@ def copula_divergence(method: Copula, p: Tensor, q: Tensor, order: float, run: R
     constants = DivergenceConstants()
     outcome = outcome_of(replace(method, k=k), curve, terms, constants.of_curve())
     blind = _blind_share(log_ratio, q.shape[1], order, run) * outcome.value
-    unseen = torch.hypot(blind, edge_error(curve, outcome.value, constants))
+    unseen = torch.hypot(blind, edges * edge_error(curve, outcome.value, constants))
     return outcome.map_bias(unseen.hypot)
 
 

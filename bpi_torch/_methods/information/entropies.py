@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._density.variance import row_variance
 from ..._errors import InputError
 from ..._options import Run
 from ..._samples.table import Table, joined
 from ..common.functionals import ShannonEntropy
 from ..common.outcome import Job, Method, Outcome, summed_bias
-from ..common.variance import row_variance
 from ..entropy.bipartite import BPI
 from .frame import rescaled, standardised
 from .method import InformationMethod

@@ -52,7 +52,7 @@ def rescaled(part: Table, numbers: Tensor) -> Table:
     )
 
 
-def tamed(numbers: Tensor, scores: Tensor) -> Tensor:
+def without_outliers(numbers: Tensor, scores: Tensor) -> Tensor:
     """``numbers`` ``(B, T, d)``, with the normal ``scores`` of each column that has far outliers.
 
     The others stay, because ranks would close the gaps between clusters and so distort their shapes.

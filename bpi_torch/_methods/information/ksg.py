@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..._density.variance import row_variance
 from ..._errors import check_integer
 from ..._options import Run
 from ..._samples.table import Table, joined
 from ..common.outcome import Outcome
-from ..common.variance import row_variance
 from ..entropy.leave_one_out import others
 from .counting import Space, counted_terms
 from .frame import rescaled, standardised

@@ -1,118 +1,116 @@
-"""Shared information from neighbours and a learned density of all the columns."""
+"""Shared information of one problem from the learners: a chain of laws, a joint density, or projections."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 
+from ..._density.variance import variance_inflation
+from ..._learners.density.entropies import conditional_score
+from ..._learners.folds import folds
+from ..._learners.projections import project
 from ..._options import Run
-from ..._samples.table import joined
-from ..common.bounds import between
+from ..._samples.table import Table, joined
+from ..common.batches import mixed
+from ..common.bounds import moved
+from ..common.constants import ChainConstants, DensityConstants
 from ..common.outcome import Outcome
-from ..common.variance import row_variance
-from ..learned.allowances import LEARNED, of_information
-from ..learned.blend import blended, is_settled, with_weight
-from ..learned.entropies import CrossEntropies, cross_entropies, held_out_bound, whole_space
-from ..learned.folds import LEAST_COLUMNS
-from ..learned.model import Model, can_learn, learn
-from ..learned.normality import looks_normal
-from ..learned.shortfall import LackOfFit, lack_of_fit, marginal_lack_of_fit
-from .blind_spot import with_blind_spot
-from .frame import normal_scores, tamed
-from .question import Question, ceiling, label_codes
+from .chain import MOST_LINKS, Chain, fit_chain, links_of
+from .conclusion import concluded, fit_of, learners_in, note_learners
+from .joint import Joint, fit_joint, joint_information
+from .residuals import Neighbours, log_spacing_density
 
-if TYPE_CHECKING:
-    from .copula import Copula
+# Budgets of time.
+MOST_LEARNED = 2**15  # rows
+MOST_CHAINED = 16  # links between two variables; wider ones are projected
+_MOST_JOINT = 64  # columns
 
-ROWS_A_CLASS = 10  # with fewer, no table of labels can be learned
-_SIGNIFICANT = 2.5  # errors
+_NOTED_WEIGHT = 0.05
+
+Estimator = Callable[[Sequence[Table], Table, Run], Outcome]
 
 
-class Answer(NamedTuple):
-    """An outcome for one problem, and the weight and the description of each learned part in it."""
-
-    outcome: Outcome
-    used: Sequence[tuple[float, str]] = ()
-
-
-class Fitted(NamedTuple):
-    """A model of a question's variables, the sum of its entropies, and what it misses of all and of each."""
-
-    model: Model
-    entropies: CrossEntropies
-    signs: LackOfFit
-    margins: list[tuple[int, LackOfFit]]
-
-
-def counted(method: Copula, question: Question, run: Run) -> Outcome:
-    """The neighbour estimate, with the bounds that hold for any sample."""
-    *parts, given = normal_scores(question.variables, run.seed)
-    outcome = method._information(parts, given, run)
-    return replace(outcome, bounds=between(0, ceiling(parts), outcome.value))
-
-
-def fitted(question: Question, run: Run) -> Fitted | None:
-    """None if no density can be learned."""
-    question, run = question.bounded(run)
-    codes = label_codes(question.variables)
-    if codes is not None and int(codes.max()) >= len(codes) // ROWS_A_CLASS:
-        return None
-    widths = [part.width for part in question.variables]
-    whole = joined(question.variables)
-    model = learn(tamed(whole.numbers, normal_scores([whole], run.seed)[0].numbers)[0], codes, widths, run)
-    if model is None:
-        return None
-    signs = lack_of_fit(model, cross_entropies(model, [whole_space(model, codes)]), run)
-    spaces = question.spaces()
-    margins = [
-        (sign, marginal_lack_of_fit(model, columns, signs, run))
-        for sign, columns, _ in spaces
-        if 1 < len(columns) < question.width
-    ]
-    return Fitted(model, cross_entropies(model, spaces), signs, margins)
+def learned_information(
+    parts: Sequence[Table], given: Table, neighbours: Neighbours, default: Estimator, run: Run
+) -> Outcome:
+    """``neighbours`` estimates the information of normal scores, and ``default`` that of any variables."""
+    parts = sorted(parts, key=links_of, reverse=True)
+    links, whole = sum(map(links_of, parts[1:])), joined([*parts, given])
+    # A density is worth its time for several targets, or where no ties rule it out.
+    tried = run.learner == "auto" and whole.width <= _MOST_JOINT and (links > 1 or whole.recorded is None)
+    joint = fit_joint([*parts, given], run) if tried else None
+    density = joint and joint_information(joint, run, DensityConstants())
+    if len(parts) == 2 and links > MOST_CHAINED:
+        found, words = _from_projections(*parts, given, default, run)
+        weight = float(bool(density and _proven(density) > _proven(found)))
+    elif joint and links > MOST_LINKS:
+        found, words, weight = density, "", 1.0
+    else:
+        chain = fit_chain(parts, given, neighbours, run)
+        found, words = (
+            concluded(chain.links, run, ChainConstants()),
+            learners_in([each.full for each in chain.links]),
+        )
+        weight = _weight_of(joint, chain) if joint else 0.0
+    assert found is not None
+    used = [words] * (weight < 1 - _NOTED_WEIGHT)
+    if joint and density and weight > _NOTED_WEIGHT:
+        used, found = [*used, str(joint.model)], mixed(found, density, weight)
+    note_learners(used, run)
+    return found
 
 
-def is_gaussian_copula(question: Question, run: Run) -> bool:
-    """If so, the normal law of the scores is right in any dimension. The test sees only ranks."""
-    some, run = question.bounded(run)
-    whole = joined(some.variables)
-    if whole.discrete or not can_learn(question.rows, question.width):
-        return False
-    return looks_normal(normal_scores([whole], run.seed)[0].numbers[0], run)
+def _proven(outcome: Outcome) -> float:
+    """What the information is at least, up to sampling error."""
+    return float(outcome.value - 2 * outcome.low_bias)
 
 
-def answered(method: Copula, question: Question, run: Run) -> Answer:
-    """The neighbour estimate, blended with that of a learned density if there is anything to gain."""
-    neighbours = counted(method, question, run)
-    widened = with_blind_spot(neighbours, question.rows, question.width)
-    if is_gaussian_copula(question, run):
-        return Answer(with_weight(neighbours, neighbours, 0.0))
-    resolved = question.width < LEAST_COLUMNS and is_settled(neighbours)
-    fit = None if resolved else fitted(question, run)
-    if fit is None:
-        return Answer(with_weight(widened, neighbours, 0.0))
-    learned = _from_model(fit, question, run)
-    if not (is_positive(learned) or is_positive(replace(neighbours, bias_error=None))):
-        # Under independence neighbours have no bias, and less noise. The model only says how much may hide.
-        hidden = torch.hypot(learned.bias_or_zero, (learned.value - neighbours.value) / 2)
-        return Answer(with_weight(replace(neighbours, bias_error=hidden), neighbours, 0.0))
-    outcome, weight = blended(widened, learned, fit.signs)
-    return Answer(with_weight(outcome, neighbours, weight), [(weight, str(fit.model))])
+def _weight_of(joint: Joint, chain: Chain) -> float:
+    """The share of the density, by how much better than the chain it predicts the chain's targets."""
+    every = range(len(joint.variables))
+    whole, inputs = joint.space(1, every), joint.space(-1, [chain.source, every[-1]])
+    targets = joint.space(1, [at for at in every[:-1] if at != chain.source]).columns
+    marginal = log_spacing_density(joint.numbers.T[targets]).mean(1).sum()
+    marginal += sum(each.link.marginal for each in chain.links if each.link.classes)
+    lead = (
+        conditional_score(joint.model, whole, inputs, joint.numbers, targets) - marginal - fit_of(chain.links)
+    )
+    return float((lead * 2 * len(joint.numbers) ** 0.5).sigmoid().nan_to_num())
 
 
-def _from_model(fit: Fitted, question: Question, run: Run) -> Outcome:
-    terms, gap = fit.entropies.terms[None], fit.entropies.gap.mean()[None]
-    value, bias_error = of_information(terms.mean(1), gap, fit.signs, fit.margins, LEARNED)
-    # Against labels the model is a classifier, and none knows more than there is to know.
-    least = held_out_bound(fit.model, fit.entropies, -1) if question.is_classification else 0
-    variance = row_variance(terms, question.bounded(run)[1].window) / terms.shape[1]
-    return Outcome(None, value, variance, bias_error, terms, bounds=between(least, math.inf, value))
-
-
-def is_positive(outcome: Outcome) -> bool:
-    """Whether the value of one problem is significantly above 0."""
-    return bool(outcome.value > _SIGNIFICANT * (outcome.variance + outcome.bias_or_zero.square()).sqrt())
+def _from_projections(
+    first: Table, second: Table, given: Table, default: Estimator, run: Run
+) -> tuple[Outcome, str]:
+    """The information of the projections is a lower bound. What fitting them has lost is added to it."""
+    rows, c = given.numbers.shape[1], ChainConstants()
+    fold = folds(rows, run.window, run.seed, given.numbers.device)
+    inflation = min(
+        float(
+            variance_inflation(joined([each, given]).merged().as_recorded[0].T, run.window)
+            .mean()
+            .nan_to_num(1)
+        )
+        for each in (first, second)
+    )
+    found = project(first, second, given, fold, inflation, run.seed)
+    if pairs := found.sides.shape[1]:
+        outcome = default([Table.of(side.T[None]) for side in found.sides], given, run)
+    else:
+        zero = given.numbers.new_zeros(1, dtype=torch.float64)
+        outcome = Outcome(None, zero, zero + inflation / rows**2, terms=zero[:, None].expand(-1, rows))
+    lost = min((found.seen - found.held_out) / 2, found.held_out)
+    unseen = c.unseen_pair * inflation * math.log(links_of(first) * links_of(second)) / rows
+    print("PROJ", found.name, pairs, round(found.held_out, 3), round(found.seen, 3), float(outcome.value))
+    outcome = replace(
+        moved(outcome, outcome.value + lost),
+        bias_error=outcome.bias_or_zero.hypot(
+            c.projection_loss * outcome.value + c.gap_above * 2 * lost + unseen
+        ),
+        low_bias_error=outcome.low_bias.hypot(torch.full_like(outcome.value, c.gap_below * lost)),
+        diagnostics={**outcome.diagnostics, "projection": outcome.value},
+        in_nats=(*outcome.in_nats, "projection"),
+    )
+    return outcome, f"{pairs} pair{'s' * (pairs > 1)} of {found.name} projections" * bool(pairs)

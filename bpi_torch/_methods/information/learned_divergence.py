@@ -1,114 +1,140 @@
-"""Divergences from a learned density of each sample, and their blend with the neighbour estimate."""
+"""The default divergence: the learners tell the samples apart, and neighbours compare their verdicts.
+
+The true log odds that a row came from p hold all that differs between the two laws. So the divergence between
+the samples' held-out log odds is a lower bound, in one dimension, and it is exact if the odds are.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._density.variance import variance_inflation
+from ..._devices import send
+from ..._learners.choice import learners_of
+from ..._learners.folds import bounded_rows, folds
+from ..._learners.inputs import Inputs
+from ..._learners.protocol import Task
+from ..._learners.stack import fit_laws
 from ..._options import Run
+from ..._samples.seeds import generator
 from ..._samples.table import Table
-from ..common.batches import one_problem, stacked
-from ..common.bounds import between
+from ..common.batches import mixed, one_problem, stacked, with_weight
+from ..common.bounds import between, moved
+from ..common.constants import ChainConstants
 from ..common.outcome import Outcome
-from ..common.variance import row_variance
-from ..learned.allowances import LEARNED, of_divergence
-from ..learned.blend import blended, note_weight, with_weight
-from ..learned.entropies import cross_entropies, whole_space
-from ..learned.folds import bounded_rows, worth_learning
-from ..learned.foreign import foreign_density
-from ..learned.model import Model, can_learn, learn
-from ..learned.normality import looks_normal
-from ..learned.shortfall import LackOfFit, lack_of_fit
 from .binormal import binormal_scores
 from .blind_spot import warn_if_blind, with_blind_spot
+from .conclusion import DEBUG, gap, learners_in, note_learners, optimism
 from .copula import Copula
-from .divergence import copula_divergence, power_mean
-from .frame import pooled_scores, tamed
+from .divergence import copula_divergence
+from .learned import MOST_LEARNED
+from .method import refuse_gradients
 from .mixed_laws import mixed_divergence
+from .need import LEAST_ROWS, non_normality, ramp, sparsity
 
-
-class LogRatio(NamedTuple):
-    """``log p - log q`` by two models, at the ``n`` rows of p.
-
-    Attributes:
-        terms, noise: ``(n,)`` the log ratios, and the variance that fitting gives each.
-        excess: The mean bias that was taken out of q's log density.
-        variance: What the sample of q adds to the variance of the mean.
-    """
-
-    terms: Tensor
-    noise: Tensor
-    excess: Tensor
-    variance: Tensor
-    models: tuple[Model, Model]
-    signs: tuple[LackOfFit, LackOfFit]
-
-
-def _bounded(p: Tensor, q: Tensor, run: Run) -> Iterator[tuple[Tensor, Run]]:
-    """The rows of each sample that are learned from, and their run."""
-    for points, own in ((p, run), (q, replace(run, window=run.q_window))):
-        rows = bounded_rows(len(points), run, points.device)
-        yield points[rows], own.at(rows)
-
-
-def log_ratio(p: Tensor, q: Tensor, run: Run) -> LogRatio | None:
-    """For samples ``(n, d)`` and ``(m, d)``. None if either density cannot be learned."""
-    (p, of_p), (q, of_q) = _bounded(p, q, run)
-    p, q = tamed(torch.cat([p, q])[None], torch.cat(pooled_scores(p[None], q[None]), 1))[0].split(
-        [len(p), len(q)]
-    )
-    first, second = learn(p, None, [p.shape[1]], of_p), learn(q, None, [q.shape[1]], of_q)
-    if first is None or second is None:
-        return None
-    own, other = (cross_entropies(model, [whole_space(model)]) for model in (first, second))
-    foreign = foreign_density(second, p)
-    terms = -own.terms - foreign.log_density - other.overfit / 2
-    signs = lack_of_fit(first, own, of_p), lack_of_fit(second, other, of_q)
-    noise = (own.gap + 2 * foreign.excess).clamp(min=0)
-    return LogRatio(terms, noise, foreign.excess.abs().mean(), foreign.variance, (first, second), signs)
+_JITTER = 0.02  # of the log odds; it breaks their ties, and hides a divergence of its square
+_SURE = 1e-12
 
 
 def default_divergence(method: Copula, p: Table, q: Table, order: float, run: Run) -> Outcome:
     """The divergence of order ``1 + order`` between two samples, whose labels have common codes."""
-    return mixed_divergence(method, partial(_between_densities, method, order), p, q, order, run)
+    learns = run.learns and min(p.numbers.shape[1], q.numbers.shape[1]) >= LEAST_ROWS
+    need = _need(p, q, run) if learns else p.numbers.new_zeros(len(p.numbers))
+    counted = None
+    if bool((need < 1).any()):
+        counted = mixed_divergence(
+            method, partial(_between_densities, method, order, not learns), p, q, order, run
+        )
+    if counted is None or need.any():
+        found = []
+        for at, weight in enumerate(need.tolist()):
+            outcome = own = counted and one_problem(counted, at)
+            if weight or own is None:
+                with torch.no_grad(), torch.autocast(need.device.type, enabled=False):
+                    outcome = _learned(method, p.problem(at), q.problem(at), order, run)
+                outcome = mixed(outcome, own, 1 - weight) if own else outcome
+            assert outcome is not None
+            found.append(with_weight(outcome, own or outcome, weight))
+        counted = stacked(found)
+    return replace(counted, bounds=between(0, math.inf, counted.value))
 
 
-def _between_densities(method: Copula, order: float, p: Tensor, q: Tensor, run: Run) -> Outcome:
+@torch.no_grad()
+def _need(p: Table, q: Table, run: Run) -> Tensor:
+    """``(B,)``, as for information. Two fitted normal laws also need as many rows as they have parameters."""
+    refuse_gradients(Copula(), [p, q])
+    if run.learner != "auto" or p.width + p.labels.shape[2] - len(p.atoms) < 2:
+        return p.numbers.new_full((len(p.numbers),), float(run.learner != "auto"))
+    need = sparsity(p).maximum(sparsity(q))
+    crowding = math.log2(max(p.width, 1) ** 2 / min(p.numbers.shape[1], q.numbers.shape[1])) + 1
+    if p.discrete or crowding >= 1 or not need.any():
+        return need
+    scores = zip(binormal_scores(p.numbers, q.numbers), (run.window, run.q_window), strict=True)
+    return need * ramp(torch.stack([non_normality(*each) for each in scores]).amax(0).clamp(min=crowding))
+
+
+def _between_densities(method: Copula, order: float, blind: bool, p: Tensor, q: Tensor, run: Run) -> Outcome:
     """For samples ``(B, n, d)`` and ``(B, m, d)``, whose circles count as lines."""
-    run = run.periodic(())
-    outcome, shape = copula_divergence(method, p, q, order, run), (min(p.shape[1], q.shape[1]), p.shape[2])
-    if run.learns and worth_learning(*shape):
-        with torch.no_grad(), torch.autocast(p.device.type, enabled=False):
-            outcome = stacked(
-                [_blended(one_problem(outcome, at), p[at], q[at], order, run) for at in range(len(p))]
-            )
-    else:
-        outcome = with_blind_spot(outcome, *shape)
-    warn_if_blind(outcome, *shape, run)
-    return replace(outcome, bounds=between(0, math.inf, outcome.value))
-
-
-def _blended(neighbours: Outcome, p: Tensor, q: Tensor, order: float, run: Run) -> Outcome:
-    widened = with_blind_spot(neighbours, min(len(p), len(q)), p.shape[1])
-    (some_p, of_p), (some_q, of_q) = _bounded(p, q, run)
-    scores = zip(binormal_scores(some_p[None], some_q[None]), (of_p, of_q), strict=True)
-    if all(can_learn(*each.shape[1:]) and looks_normal(each[0], own) for each, own in scores):
-        return with_weight(neighbours, neighbours, 0.0)
-    ratio = log_ratio(p, q, run)
-    if ratio is None:
-        return with_weight(widened, neighbours, 0.0)
-    mean, terms = power_mean((ratio.terms - order * ratio.noise / 2)[None], order)
-    value, bias_error = of_divergence(mean, ratio.excess[None], ratio.signs, LEARNED)
-    slope = 1 + abs(order)
-    variance = slope**2 * (row_variance(terms, of_p.window) / terms.shape[1] + ratio.variance)
-    outcome, weight = blended(
-        widened, Outcome(None, value, variance, slope**2 * bias_error, terms), ratio.signs[0]
+    outcome, shape = (
+        copula_divergence(method, p, q, order, run.periodic(())),
+        (min(p.shape[1], q.shape[1]), p.shape[2]),
     )
-    note_weight(weight, "{} for p, and {} for q".format(*ratio.models), run)
-    return with_weight(outcome, neighbours, weight)
+    if blind:
+        outcome = with_blind_spot(outcome, *shape)
+        warn_if_blind(outcome, *shape, run)
+    return outcome
+
+
+def _learned(method: Copula, p: Table, q: Table, order: float, run: Run) -> Outcome:
+    """For one problem."""
+    device, c, size = p.numbers.device, ChainConstants(), p.numbers.shape[1]
+    kept = [bounded_rows(each.numbers.shape[1], run.seed, device, MOST_LEARNED // 2) for each in (p, q)]
+    p, q = (
+        each.map(lambda points, rows=rows: points[:, rows]) for each, rows in zip((p, q), kept, strict=True)
+    )  # type: ignore[misc]
+    run = replace(run.periodic(()), window=run.window.at(kept[0]), q_window=run.q_window.at(kept[1]))
+    sides = list(zip((p, q), (run.window, run.q_window), strict=True))
+    fold = torch.cat([folds(each.numbers.shape[1], window, run.seed, device) for each, window in sides])
+    lines = [(torch.cat([each.numbers[0].double(), each.labels[0]], 1).T, window) for each, window in sides]
+    inflation = max(float(variance_inflation(*each).mean()) for each in lines)
+    pooled = Table(torch.cat([p.as_recorded, q.as_recorded], 1), torch.cat([p.labels, q.labels], 1), p.period)
+    n, total = len(kept[0]), len(fold)
+    first = torch.arange(total, device=device) < n
+    task = Task(Inputs.of([pooled]), first[None].long(), 2, first[None, :1], fold, inflation, run.seed)
+    [law], [base] = (fit_laws(task, learners) for learners in (learners_of(run.learner), []))
+
+    own = law.held_out.clamp(math.log(_SURE), -_SURE)
+    odds = (own - (-own.expm1()).log()) * (2 * first - 1)
+    jitter = torch.randn(total, generator=generator(run.seed, "odds"), dtype=torch.float64, device="cpu")
+    odds = (odds + _JITTER * send(jitter, device))[None, :, None]
+    outcome = copula_divergence(method, odds[:, :n], odds[:, n:], order, run, edges=False)
+
+    # An error of variance v in the log odds costs the score v p (1 - p) / 2, and the divergence v alpha / 2.
+    scale = (1 + order) / (own.exp() * -own.expm1()).mean().clamp(min=1 / total)
+    excess = (gap(law) - gap(base)) * scale
+    added = optimism(outcome.value[0], excess, run)
+    DEBUG.append(
+        [
+            float(v)
+            for v in (
+                outcome.value,
+                excess,
+                outcome.bias_or_zero,
+                outcome.variance.sqrt(),
+                odds[0, :n].mean() - math.log(n / (total - n)),
+            )
+        ]
+    )
+    unseen = c.unseen * inflation * (1 + order) * (1 / n + 1 / (total - n))
+    note_learners([learners_in([law])], run)
+    return replace(
+        moved(outcome if n == size else replace(outcome, terms=None), outcome.value + added),
+        variance=outcome.variance + excess.abs() * inflation * (1 / n + 1 / (total - n)),
+        bias_error=outcome.bias_or_zero.hypot(c.gap_above * excess.abs() + unseen),
+        low_bias_error=outcome.low_bias.hypot(c.gap_below * added.abs()),
+    )

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._density.variance import row_variance, variance_inflation
 from ..._errors import ReliabilityWarning
 from ..._options import Run
 from ..._samples.categories import unseen
@@ -23,7 +24,6 @@ from ..._samples.seeds import generator
 from ..._samples.table import Table, cells
 from ..common.batches import stacked
 from ..common.outcome import Outcome
-from ..common.variance import row_variance, variance_inflation
 from .copula import Copula
 from .divergence import power_mean
 

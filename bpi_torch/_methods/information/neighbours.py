@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 
@@ -19,9 +19,6 @@ from .correction import corrected
 from .curve import Curve, Terms, information_curve
 from .frame import scores_within
 from .shrinkage import shrinkage_error
-
-if TYPE_CHECKING:
-    from .copula import Copula
 
 # Budgets of time. Large samples and labels are precise at small k, where their searches are quick.
 _LARGEST_K, _LEAST_K = 64, 8
@@ -40,7 +37,7 @@ def octaves(k: int) -> list[int]:
     return [*(2**octave for octave in range(1, (k - 1).bit_length())), k]
 
 
-def neighbour_information(method: Copula, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
+def neighbour_information(method: Any, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
     """The estimate for variables of normal scores and labels. At least one column must hold numbers."""
     rows = given.numbers.shape[1]
     circles = any(part.period for part in (*parts, given))  # wide cubes, never turned, overstate their ridges
@@ -56,7 +53,7 @@ def neighbour_information(method: Copula, parts: Sequence[Table], given: Table, 
     )
 
 
-def outcome_of(method: Copula, curve: Curve, terms: Terms, constants: InformationConstants) -> Outcome:
+def outcome_of(method: Any, curve: Curve, terms: Terms, constants: InformationConstants) -> Outcome:
     """The corrected estimate of a curve, with its terms and diagnostics."""
     found = moved(corrected(moved(curve, algebra_device(curve.values)), constants), curve.values.device)
     mixed = (found.weights[..., None].to(terms.counted.dtype) * terms.counted).sum(1).double()

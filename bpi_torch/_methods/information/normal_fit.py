@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._density.variance import variance_inflation
 from ..._devices import algebra_device, gathered, in_batches
 from ..._samples.table import Table, cells
 from ..._samples.window import Window
-from ..common.variance import variance_inflation
 from .frame import (
     can_whiten,
     covariance_of,

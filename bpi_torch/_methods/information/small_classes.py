@@ -15,11 +15,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._density.variance import row_variance
 from ..._options import Run
 from ..._samples.seeds import permutation
 from ..._samples.table import Table, cells, joined
 from ..common.outcome import Outcome, is_symmetric
-from ..common.variance import row_variance
 from .counting import Space, counted_terms
 from .tables import real_share, tabulated
 

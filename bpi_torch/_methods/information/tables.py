@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._density.variance import row_variance, variance_inflation
 from ..._options import Run
 from ..._samples.table import Table, cells, joined
 from ..common.outcome import Outcome
-from ..common.variance import row_variance, variance_inflation
 
 _FILLED, _MOST_COMPANIONS = 16, 64  # a cell that expects so many rows has no bias, and none has so many more
 _SPARSE = 0.1  # the share of the most information that chance fakes, from which noise is shrunk to 0

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ..._density.variance import row_variance
 from ..._errors import InputError, check_choice, check_integer, check_number
 from ..._samples.window import INDEPENDENT, Window
 from ..common.functionals import Functional
 from ..common.plug_in import PlugIn
-from ..common.variance import row_variance
 
 _LEAST_K = 3  # below it the density estimate has no variance
 _LEAST_ROWS = 8

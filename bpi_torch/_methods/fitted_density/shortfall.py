@@ -11,13 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._density.variance import ball_noise
+from ..._learners.density.entropies import CrossEntropies
+from ..._learners.density.model import Model
 from ..._options import Run
-from ..common.constants import LearnedConstants
+from ..common.constants import DensityConstants
 from ..common.extrapolation import Priors, extrapolate
-from ..common.variance import ball_noise
-from .entropies import CrossEntropies
 from .misfit import RANKS, misfit
-from .model import Model
 
 _SCALES = (0.25, 1.0, 4.0, 16.0, 64.0)  # of the level's prior, which they give heavy tails
 
@@ -76,7 +76,7 @@ def marginal_lack_of_fit(model: Model, columns: Tensor, whole: LackOfFit, run: R
     return LackOfFit(seen.curve[None], seen.correlation[None], seen.skewness[None], whole.noise, *signs)
 
 
-def shortfall(signs: LackOfFit, constants: LearnedConstants) -> tuple[Tensor, Tensor]:
+def shortfall(signs: LackOfFit, constants: DensityConstants) -> tuple[Tensor, Tensor]:
     """The divergence ``(B,)`` in nats, and its error."""
     c, new, distance = constants, signs.curve.new_tensor, signs.distance
     expected = distance * (c.overlap * signs.overlap + c.shear_gain * signs.shear_gain) + c.leak * signs.leak

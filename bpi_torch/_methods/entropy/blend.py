@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ..._options import Run
-from ..common.bounds import beyond, moved, tightest
-from ..common.constants import LearnedConstants
+from ..common.batches import mixed
+from ..common.bounds import beyond, tightest
+from ..common.constants import DensityConstants
 from ..common.extrapolation import Priors, extrapolate
-from ..common.outcome import Outcome, is_symmetric
-from .allowances import LEARNED
-from .shortfall import LackOfFit
+from ..common.outcome import Outcome
+from ..fitted_density.shortfall import LackOfFit
 
 _SCALES = (1.0, 4.0, 16.0)  # an allowance may be wrong by such factors
 _DOF = 3  # with the tails of a Student law, the heaviest that has a variance
@@ -31,7 +31,7 @@ class Blend(NamedTuple):
     weights: Tensor
 
 
-def blend(values: Tensor, bias_errors: Tensor, stderr: Tensor, constants: LearnedConstants) -> Blend:
+def blend(values: Tensor, bias_errors: Tensor, stderr: Tensor, constants: DensityConstants) -> Blend:
     """The posterior mean of the truth behind ``values`` ``(B, C)``, whose biases have heavy tails.
 
     Candidates that agree are weighted by their inverse variances. Of two that cannot both be right, the one
@@ -49,7 +49,7 @@ def blend(values: Tensor, bias_errors: Tensor, stderr: Tensor, constants: Learne
     return Blend(origin[:, 0] + fit.value, torch.maximum(fit.bias_variance.sqrt(), shared), fit.weights)
 
 
-def widened_errors(excess: Tensor, errors: Tensor, signs: LackOfFit, c: LearnedConstants) -> Tensor:
+def widened_errors(excess: Tensor, errors: Tensor, signs: LackOfFit, c: DensityConstants) -> Tensor:
     """The bias ``errors`` ``(B, 2)`` of neighbours and of a model, raised where the two disagree.
 
     ``excess`` ``(B,)`` is the structure that neighbours see beyond the model, in nats. Neither can allow for
@@ -75,34 +75,15 @@ def blended(
     values = torch.stack([each.value for each in both], 1)
     errors = torch.stack([each.bias_or_zero for each in both], 1).maximum(beyond(values, bounds))
     if signs is not None:
-        errors = widened_errors(structure * (first.value - second.value), errors, signs, LEARNED)
-    found = blend(values, errors, stderrs.amin(1), LEARNED)
+        errors = widened_errors(structure * (first.value - second.value), errors, signs, DensityConstants())
+    found = blend(values, errors, stderrs.amin(1), DensityConstants())
     weight = float(found.weights[0, 1])
     return replace(mixed(first, second, weight), bias_error=found.bias_error, bounds=bounds), weight
-
-
-def mixed(first: Outcome, second: Outcome, weight: float) -> Outcome:
-    """``first``, with its figures moved by ``weight`` of the way to those of ``second``."""
-    value, terms = torch.lerp(first.value, second.value, weight), first.terms
-    if terms is not None and second.terms is not None and second.terms.shape == terms.shape:
-        terms = torch.lerp(terms.double(), second.terms.double(), weight)
-    stderr = torch.lerp(first.variance.sqrt(), second.variance.sqrt(), weight)
-    bias_error = torch.lerp(first.bias_or_zero, second.bias_or_zero, weight)
-    low = None if is_symmetric([first, second]) else torch.lerp(first.low_bias, second.low_bias, weight)
-    both = replace(first, variance=stderr.square(), bias_error=bias_error, low_bias_error=low, terms=terms)
-    return moved(both, value)
 
 
 def is_settled(outcome: Outcome) -> bool:
     """Whether the allowance for bias is under the sampling error, so that learning has nothing to gain."""
     return bool((outcome.bias_or_zero.square() <= outcome.variance).all())
-
-
-def with_weight(outcome: Outcome, neighbours: Outcome, weight: float) -> Outcome:
-    """``outcome`` with the diagnostics ``neighbours``, their value alone, and ``learned_weight``."""
-    more = {"neighbours": neighbours.value, "learned_weight": torch.full_like(outcome.value, weight)}
-    in_nats = (*outcome.in_nats, "neighbours")
-    return replace(outcome, diagnostics={**outcome.diagnostics, **more}, in_nats=in_nats)
 
 
 def note_weight(weight: float, part: str, run: Run) -> None:

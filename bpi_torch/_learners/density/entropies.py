@@ -69,6 +69,13 @@ def cross_entropies(model: Model, spaces: Sequence[Space]) -> CrossEntropies:
     return CrossEntropies(terms, parts[1], sheared[~training], gain[~training].mean(), overfit)
 
 
+def conditional_score(model: Model, whole: Space, inputs: Space, numbers: Tensor, targets: Tensor) -> Tensor:
+    """The mean left-out log density of the columns ``targets`` of ``numbers``, given the space ``inputs``."""
+    terms, gap = _between(model, whole) - _between(model, inputs)
+    maps = model.freedom * model.inflation * len(targets) / numbers.numel()
+    return (model.log_jacobian(numbers, targets) - terms - gap / 2).mean() - maps
+
+
 def _between(model: Model, space: Space) -> Tensor:
     """``(2, n)``: the terms and the gap of the mixture alone. Wishart's law says where between they lie."""
     members, (_, columns, codes) = model.final.members, space

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._density.volumes import trigamma
-from ..._samples.window import INDEPENDENT, Window
+from .._samples.window import INDEPENDENT, Window
+from .volumes import trigamma
 
 _BLOCK_WINDOWS = 4  # blocks this many windows long miss only a few percent of the dependence
 _STUDENT = (1.96**2 + 1) / 4  # the first term of the 95% quantile of Student's law over the normal one

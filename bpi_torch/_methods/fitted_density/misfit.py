@@ -16,10 +16,10 @@ from torch import Tensor
 from ..._density.gaussian import log_normal_density, log_normal_volume
 from ..._density.volumes import log_typical_mass
 from ..._density.whitening import inverse_root
+from ..._learners.density.mixture import NORMAL_DOF, Mixture, log_student, wishart_biases
 from ..._options import Run
 from ..._samples.seeds import generator
-from .mixture import NORMAL_DOF, Mixture, log_student, wishart_biases
-from .normality import skewness
+from ..common.moments import skewness
 
 RANKS = (1, 2, 4, 8, 16)
 _MOST_MEMBERS = 2**13  # of one component; a search in many columns costs their square
@@ -66,8 +66,8 @@ def misfit(points: Tensor, mixture: Mixture, responsibility: Tensor, inflation: 
         curve += count * (typical - log_mass.mean(0) + regularity)
         correlation += count * rho
         counted += count
-        third, stderr = skewness(white, inflation, run)
-        skewed, noise = skewed + count * third, math.hypot(noise, count * stderr)
+        third, stderr = skewness(white[None], inflation)
+        skewed, noise = skewed + count * third[0], math.hypot(noise, count * stderr)
     return Misfit(curve / n, correlation / max(counted, 1), (skewed - noise).clamp(min=0) / n)
 
 

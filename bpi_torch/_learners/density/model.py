@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..._density.variance import variance_inflation
 from ..._options import Run
 from ..._samples.ranks import kth_least
 from ..._samples.seeds import generator
-from ..common.variance import variance_inflation
-from .folds import bounded_rows, folds
+from ..folds import bounded_rows, folds
 from .margins import MarginalMaps
 from .mixture import Memberships, Mixture, log_label_probability, posterior
 from .selection import BreakdownError, Fit, Selection
@@ -62,13 +62,16 @@ class Model:
     mixture: Mixture
     inflation: float
 
-    def transform(self, numbers: Tensor) -> tuple[Tensor, Tensor]:
-        """The images ``(d, m)`` of other rows ``(m, d)``, and the log Jacobian."""
-        points, log_jacobian = self.maps(*self.maps.locate((numbers.T - self.centre) / self.scale))
+    def log_jacobian(self, numbers: Tensor, columns: Tensor) -> Tensor:
+        """``(m,)`` at rows ``(m, d)``, of the map of those ``columns`` alone. They must be whole blocks."""
+        chosen = torch.zeros_like(self.scale).index_fill_(0, columns, 1)
+        maps = replace(self.maps, weights=self.maps.weights * chosen)
+        points, log_jacobian = maps(*maps.locate((numbers.T - self.centre) / self.scale))
         if self.shear:
-            points, more = self.shear(points)
-            log_jacobian = log_jacobian + more.nan_to_num()
-        return points, log_jacobian - self.scale.log().sum()
+            log_jacobian = (
+                log_jacobian + replace(self.shear, outer=self.shear.outer * chosen.T.to(points))(points)[1]
+            )
+        return log_jacobian - self.scale[columns].log().sum()
 
     def __str__(self) -> str:
         count = len(self.mixture.dof)
@@ -101,9 +104,9 @@ def _fitted(columns: Tensor, codes: Tensor | None, widths: Sequence[int], run: R
     columns = (columns - centre) / scale
     inflation = float(variance_inflation(columns.abs().clamp(max=2), run.window).mean())
     identity, draws = MarginalMaps.identity(columns), generator(run.seed, "mixture")
-    allowed = (folds(columns.shape[1], run, columns.device) > 0).nonzero()[:, 0]
+    allowed = (folds(columns.shape[1], run.window, run.seed, columns.device) > 0).nonzero()[:, 0]
     training = torch.zeros_like(columns[0], dtype=torch.bool)
-    training[allowed[bounded_rows(len(allowed), run, columns.device, _SEARCHED_ROWS)]] = True
+    training[allowed[bounded_rows(len(allowed), run.seed, columns.device, _SEARCHED_ROWS)]] = True
 
     known = None if codes is None else codes[training]
     search = Selection(identity, columns[:, training], known, inflation, draws)

@@ -1,0 +1,1 @@
+"""Cross-fitted models of a column's law given other columns, and their stack."""

@@ -1,0 +1,159 @@
+"""The columns from which laws are predicted, as numbers on a common scale and indicators of classes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._devices import constant
+from .._samples.table import Table
+from .dictionary import Dictionary
+
+# Budgets of time.
+_MOST_CLASSES = 256  # of one label; rarer classes are not told apart
+_MOST_DIRECT = 96  # numbers of one table that reach the network as they are
+_COMPONENTS = 64  # principal components that stand for a wider table
+
+_CLIP = 4.0  # standard deviations
+_SIGNED_ROWS = 64
+_TINY = torch.finfo(torch.float64).tiny
+
+
+def standardised(columns: Tensor) -> Tensor:
+    """``(..., n)`` with mean 0 and variance 1 along the rows. Constant columns become 0."""
+    centred = columns - columns[..., :1]
+    centred = centred - centred.mean(-1, keepdim=True)
+    centred = centred / centred.abs().amax(-1, keepdim=True).clamp(min=_TINY)
+    return centred / centred.square().mean(-1, keepdim=True).sqrt().clamp(min=_TINY)
+
+
+def softly_clipped(standard: Tensor) -> Tensor:
+    """Standardised values, with those beyond a few deviations drawn in."""
+    return standard * (1 + (standard / _CLIP).square().square()).rsqrt().sqrt()
+
+
+def midrank_scores(columns: Tensor) -> Tensor:
+    """The normal scores of the ranks in ``(d, n)``. Equal values keep equal scores."""
+    columns = columns.contiguous()
+    ordered = columns.sort(1).values
+    twice = torch.searchsorted(ordered, columns) + torch.searchsorted(ordered, columns, right=True)
+    return torch.special.ndtri(twice.double() / (2 * columns.shape[1]))
+
+
+def canonical_order(columns: Tensor) -> Tensor:
+    """An order of ``columns`` ``(d, n)`` that depends on their first rows, and not on how they were listed."""
+    head = midrank_scores(columns[:, :_SIGNED_ROWS]).abs()
+    return (head * torch.arange(1, head.shape[1] + 1, device=head.device).sqrt()).sum(1).argsort(stable=True)
+
+
+def numbers_of(table: Table) -> Tensor:
+    """``(d, n)`` float64: one problem's numbers as they were recorded, and the cosine and sine of angles."""
+    numbers = table.as_recorded[0].T.double()
+    if table.period:
+        angles = [at for at, length in enumerate(table.period) if length]
+        lines = [at for at, length in enumerate(table.period) if not length]
+        turns = (
+            numbers[angles] * constant([2 * math.pi / table.period[at] for at in angles], numbers)[:, None]
+        )
+        numbers = torch.cat([numbers[lines], turns.cos(), turns.sin()])
+    return numbers[canonical_order(numbers)]
+
+
+def indicators_of(table: Table) -> list[Tensor]:
+    """For each label of one problem, ``(c, n)`` bool: its most frequent classes, if they have two rows."""
+    labels, found = table.labels[0].T, []
+    for codes in labels[canonical_order(labels)]:
+        counts = codes.bincount()
+        frequent = counts.argsort(descending=True, stable=True)[:_MOST_CLASSES]
+        found.append(codes == frequent[counts[frequent] > 1][:, None])
+    return [each for each in found if len(each)]
+
+
+def balanced(numbers: Tensor) -> Tensor:
+    """``(d, n)`` centred and of equal range, so that columns that hardly ever vary, as dark pixels, count little."""
+    clipped = softly_clipped(standardised(numbers))
+    ranged = clipped / (clipped.amax(1) - clipped.amin(1)).clamp(min=_TINY)[:, None]
+    return ranged - ranged.mean(1, keepdim=True)
+
+
+def principal_components(columns: Tensor, most: int) -> Tensor:
+    """``(q, n)`` of centred ``columns`` ``(d, n)``, largest first, in memory near that of the columns."""
+    if len(columns) <= columns.shape[1]:
+        found = torch.linalg.eigh(columns @ columns.T).eigenvectors[:, -most:].T @ columns
+    else:
+        variances, axes = torch.linalg.eigh(columns.T @ columns)
+        found = (axes[:, -most:] * variances[-most:].clamp(min=0).sqrt()).T
+    return (found * found[:, :1].sign()).flip(0)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The columns of several tables of ``n`` rows. A law may use only some of the tables.
+
+    Attributes:
+        numbers: ``(d, n)`` float64, standardised. A wide table adds its principal components.
+        indicators: ``(c, n)`` bool, one for each class of each label.
+        direct: The places of the numbers that reach the network.
+        column: ``(d + c,)`` a number for the column from which each came.
+        table: ``(d + c,)`` the place of its table.
+        columns: How many columns there are.
+    """
+
+    numbers: Tensor
+    indicators: Tensor
+    direct: Tensor
+    column: Tensor
+    table: Tensor
+    columns: int
+
+    @classmethod
+    def of(cls, tables: Sequence[Table]) -> Inputs:
+        blocks, direct, table_of = [], list[int](), list[int]()
+        for place, table in enumerate(tables):
+            own, first = standardised(numbers_of(table)), 0
+            if len(own) > _MOST_DIRECT:
+                components, first = principal_components(balanced(own), _COMPONENTS), len(own)
+                own = torch.cat([own, components / components[: _COMPONENTS // 8].std().clamp(min=_TINY)])
+            blocks.append(own)
+            direct += range(len(table_of) + first, len(table_of) + len(own))
+            table_of += [place] * len(own)
+        numbers, column_of = torch.cat(blocks), list(range(len(table_of)))
+        indicators = [numbers[:0].bool()]
+        for place, table in enumerate(tables):
+            for own in indicators_of(table):
+                column_of += [len(numbers) + len(indicators) - 1] * len(own)
+                table_of += [place] * len(own)
+                indicators.append(own)
+        places = (constant(each, numbers, torch.int64) for each in (direct, column_of, table_of))
+        return cls(numbers, torch.cat(indicators), *places, columns=len(numbers) + len(indicators) - 1)
+
+    @cached_property
+    def scores(self) -> Tensor:
+        """``(d, n)`` the normal scores of the numbers."""
+        return standardised(midrank_scores(self.numbers))
+
+    @cached_property
+    def features(self) -> tuple[Tensor, Tensor]:
+        """``(n, P)`` float32 for the network, and the place ``(P,)`` of each among numbers and indicators.
+
+        A number comes twice, as it is and as its normal score, since a law may be simple in either.
+        """
+        numbers, indicators = self.numbers[self.direct], self.indicators.float()
+        both = torch.cat(
+            [softly_clipped(numbers), self.scores[self.direct] * numbers.square().mean(1)[:, None].sqrt()]
+        )
+        found = torch.cat([both.float() / 2**0.5, indicators - indicators.mean(1, keepdim=True)])
+        classes = torch.arange(len(self.numbers), len(self.column), device=found.device)
+        return found.T.contiguous(), torch.cat([self.direct, self.direct, classes])
+
+    @cached_property
+    def dictionary(self) -> Dictionary:
+        """The functions for the additive learner."""
+        classes = self.column.bincount()[self.column[len(self.numbers) :]]
+        simple = self.scores, softly_clipped(self.numbers).square()
+        return Dictionary(self.numbers, simple, self.indicators, classes)

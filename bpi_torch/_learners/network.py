@@ -1,0 +1,260 @@
+"""Small networks that predict a mixture of normal laws (Bishop 1994), or the chances of classes.
+
+All folds of all laws train as one batch, as in TabM (Gorishniy et al. 2025). A group penalty on each column's
+weights switches off the columns that do not matter. Each law has two members: one corrects the additive fit,
+and one starts from nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, silu
+
+from .._devices import constant, send
+from .._samples.seeds import generator
+from .adam import Adam
+from .additive import Fit, fit_additive
+from .folds import FOLDS, training_masks
+from .protocol import Scores, Task, label_scores, number_scores
+
+NAME = "small networks"
+
+# Budgets of time.
+_UNITS, _COMPONENTS, _BATCH = 32, 3, 192
+_STEPS_A_ROOT_ROW = 13
+_STARTING_ROWS, _SCORED_ROWS, _SPREAD_TERMS = 128, 2048, 24
+
+_MEMBERS = 2
+_RATE = 0.03
+_PENALTY, _KNEE = 2.0, 0.3  # a group of norm w costs penalty * knee * log(1 + w / knee) over sqrt(rows)
+_RAMP = 0.6  # the share of the steps over which the penalty grows, so that interactions can be found first
+_SHAPE_GAIN = 0.3  # shares and scales move more slowly than means
+_MEMORY = 8  # the weights that predict are a mean over about this share of the steps so far, inverted
+
+
+class Weights(NamedTuple):
+    """Of ``M`` networks, each ``(M, outputs, inputs)``. ``first`` ends with rows that go straight out."""
+
+    first: Tensor
+    hint: Tensor
+    first_bias: Tensor
+    second: Tensor
+    second_bias: Tensor
+    last: Tensor
+    last_bias: Tensor
+
+
+class Head:
+    """The targets of all networks, and the law that their outputs stand for.
+
+    ``hints`` ``(n, M, h)`` are further inputs: what the additive learner has found.
+    """
+
+    outputs: int
+    straight: int
+    hints: Tensor
+
+    def pull(self, outputs: Tensor, rows: Tensor) -> Tensor:
+        """The gradient of minus the log score in ``outputs`` ``(M, O, rows)``."""
+        raise NotImplementedError
+
+    def scores(self, outputs: Tensor, member: int) -> Scores:
+        """From one member's ``outputs`` ``(L, O, FOLDS, n)``."""
+        raise NotImplementedError
+
+
+class NumberHead(Head):
+    """The outputs are a centre, and each component's logit, offset from the centre and log scale."""
+
+    outputs, straight = 1 + 3 * _COMPONENTS, 1
+
+    def __init__(self, task: Task, start: Fit) -> None:
+        self.task = task
+        self.offset = torch.stack([start.location, torch.zeros_like(start.location)])
+        self.scale = torch.stack([start.scale, torch.ones_like(start.scale)])
+        targets = task.targets[:, None, None]
+        self.targets = _by_row((targets - self.offset) / self.scale)
+        spread = fit_additive(
+            task, _SPREAD_TERMS, ((targets - start.location) / start.scale)[:, 0].abs()
+        ).location
+        spread = spread / spread.mean(3, keepdim=True).clamp(min=1e-6) - 1
+        self.hints = _by_row(torch.cat([self.offset, spread.expand_as(self.offset)], 2).clamp(-4, 4))
+        each, apart = [0.0] * _COMPONENTS, torch.linspace(-0.7, 0.7, _COMPONENTS, device="cpu").tolist()
+        self.start = constant([0, *each, *apart, *(zero - 0.25 for zero in each)], self.hints)[:, None]
+        gains = [1, *(gain for gain in (_SHAPE_GAIN, 1, _SHAPE_GAIN) for _ in each)]
+        self.gain = constant(gains, self.hints)[:, None]
+
+    def _mixture(self, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        shape = (-1, *[1] * (outputs.ndim - 2))
+        parts = torch.addcmul(self.start.view(shape), outputs, self.gain.view(shape))
+        centre, logits, offsets, log_scales = parts.split([1, *[_COMPONENTS] * 3], 1)
+        return logits, centre + offsets, log_scales.clamp(-12, 12)
+
+    def pull(self, outputs: Tensor, rows: Tensor) -> Tensor:
+        logits, means, log_scales = self._mixture(outputs)
+        inverse = (-log_scales).exp()
+        errors = ((means - self.targets[rows].permute(1, 2, 0)) * inverse).clamp_(-6, 6)
+        squares = errors.square()
+        owner = (logits - log_scales).sub_(squares, alpha=0.5).softmax(1)
+        of_means = errors.mul_(owner).mul_(inverse)
+        parts = of_means.sum(1, keepdim=True), logits.softmax(1) - owner, of_means, owner - owner * squares
+        return torch.cat(parts, 1).mul_(self.gain)
+
+    def scores(self, outputs: Tensor, member: int) -> Scores:
+        logits, means, log_scales = (each.double() for each in self._mixture(outputs))
+        offset, scale = self.offset[member], self.scale[member]
+        return number_scores(
+            NAME, self.task, offset + scale * means, log_scales + scale.log(), logits.log_softmax(1)
+        )
+
+
+class LabelHead(Head):
+    """The outputs are added to the logits of the additive fit, or of the classes' shares."""
+
+    def __init__(self, task: Task, start: Fit) -> None:
+        self.task, self.outputs, self.straight = task, task.classes, task.classes
+        prior = start.location.softmax(1).mean(3, keepdim=True).clamp(min=1e-9).log()
+        self.offset = torch.stack([start.location, prior.expand_as(start.location)])
+        self.offsets = _by_row(self.offset)
+        self.codes = task.targets.repeat_interleave(FOLDS, 0).repeat(_MEMBERS, 1)[:, None]
+        self.classes = torch.arange(task.classes, device=prior.device)[:, None]
+        odds = self.offsets[..., :1] - self.offsets[..., -1:]
+        self.hints = ((odds - odds.mean(0)) / (1 + odds.std(0))).clamp(-4, 4)
+
+    def pull(self, outputs: Tensor, rows: Tensor) -> Tensor:
+        chances = (outputs + self.offsets[rows].permute(1, 2, 0)).softmax(1)
+        return chances.clamp_(min=1e-12) - (self.codes[..., rows] == self.classes).float()
+
+    def scores(self, outputs: Tensor, member: int) -> Scores:
+        return label_scores(NAME, self.task, outputs + self.offset[member])
+
+
+class Networks:
+    """``M`` networks of two hidden layers: one for each member, law and fold, in that order."""
+
+    def __init__(self, task: Task, head: Head, draws: torch.Generator) -> None:
+        (self.features, places), self.head, self.laws = task.inputs.features, head, len(task.targets)
+        self.count, inputs = _MEMBERS * self.laws * FOLDS, self.features.shape[1]
+        self.shapes = [(_UNITS + head.straight, inputs), (_UNITS, head.hints.shape[2]), (_UNITS, 1)]
+        self.shapes += [(_UNITS, _UNITS), (_UNITS, 1), (head.outputs, _UNITS), (head.outputs, 1)]
+        size = self.count * sum(a * b for a, b in self.shapes)
+        self.flat, self.flat_gradient, self.decay = self.features.new_zeros(3, size)
+        self.weights, self.gradient = self.split(self.flat), self.split(self.flat_gradient)
+        allowed = task.allowed[:, task.inputs.table[places]].repeat_interleave(FOLDS, 0)
+        self.allowed = allowed.repeat(_MEMBERS, 1).float()[:, None]
+        self.trained = training_masks(task.fold).float().repeat(_MEMBERS * self.laws, 1).T.contiguous()
+
+        rows, decay = len(self.features) / task.inflation, self.split(self.decay)
+        for each in (decay.hint, decay.second, decay.last):
+            each.fill_(1 / rows)
+        self.columns, column = task.inputs.column[places].unique(return_inverse=True)
+        self.groups = (column[:, None] == torch.arange(len(self.columns), device=column.device)).float()
+        width = (self.groups.sum(0) / 2).clamp(min=1)  # a label has many weights with which to fit noise
+        self.penalty, self.knee = _PENALTY / rows**0.5 * torch.stack([width.sqrt(), width**0]), _KNEE * width
+        self._start(draws)
+
+    def _start(self, draws: torch.Generator) -> None:
+        """All laws start alike, so that their errors cancel. Units start along random sums of rows."""
+
+        def normal(outputs: int, inputs: int) -> Tensor:
+            drawn = torch.randn(_MEMBERS, 1, FOLDS, outputs, inputs, generator=draws, device="cpu")
+            return send(drawn, self.flat.device).expand(-1, self.laws, -1, -1, -1).flatten(0, 2)
+
+        some, w = self.features[:_STARTING_ROWS], self.weights
+        directions = normal(_UNITS, _STARTING_ROWS)[..., : len(some)] @ some * self.allowed
+        w.first[:, :_UNITS] = 0.7 * normalize(directions, dim=2)
+        scales = 0.3, 1, (2 / _UNITS) ** 0.5, 0.5, 0.3 / _UNITS**0.5
+        for each, scale in zip((w.hint, w.first_bias, w.second, w.second_bias, w.last), scales, strict=True):
+            each.copy_(scale * normal(*each.shape[1:]))
+
+    def split(self, flat: Tensor) -> Weights:
+        parts = flat.split([self.count * a * b for a, b in self.shapes])
+        return Weights(
+            *(part.view(self.count, *shape) for part, shape in zip(parts, self.shapes, strict=True))
+        )
+
+    def forward(self, w: Weights, rows: Tensor) -> tuple[Tensor, ...]:
+        """The outputs ``(M, O, rows)``, and what led to them."""
+        x, hints = self.features[rows], self.head.hints[rows].permute(1, 2, 0)
+        linear = (w.first.flatten(0, 1) @ x.T).view(self.count, -1, len(x))
+        first = torch.baddbmm(linear[:, :_UNITS] + w.first_bias, w.hint, hints)
+        hidden = silu(first)
+        second = torch.baddbmm(w.second_bias, w.second, hidden)
+        top = silu(second)
+        outputs = torch.baddbmm(w.last_bias, w.last, top)
+        outputs[:, : self.head.straight] += linear[:, _UNITS:]
+        return outputs, x, hints, first, hidden, second, top
+
+    def backward(self, rows: Tensor, ramp: float) -> Tensor:
+        """The flat gradient of the penalised loss on these rows."""
+        w, g = self.weights, self.gradient
+        outputs, x, hints, first, hidden, second, top = self.forward(w, rows)
+        pull = self.head.pull(outputs, rows).mul_(
+            self.trained[rows].T[:, None] * (FOLDS / (FOLDS - 1) / len(rows))
+        )
+        of_second = torch.ops.aten.silu_backward(w.last.mT @ pull, second)
+        of_first = torch.ops.aten.silu_backward(w.second.mT @ of_second, first)
+        for error, inputs, of_weights, of_bias in (
+            (pull, top, g.last, g.last_bias),
+            (of_second, hidden, g.second, g.second_bias),
+            (of_first, hints, g.hint, g.first_bias),
+        ):
+            torch.bmm(error, inputs.mT, out=of_weights)
+            torch.sum(error, 2, keepdim=True, out=of_bias)
+        torch.mm(
+            torch.cat([of_first, pull[:, : self.head.straight]], 1).flatten(0, 1),
+            x,
+            out=g.first.flatten(0, 1),
+        )
+
+        norms = self.norms(w)
+        slopes = (self.penalty / (norms * (1 + norms / self.knee))) @ self.groups.T
+        g.first[:, :_UNITS].addcmul_(w.first[:, :_UNITS], slopes[:, :1], value=ramp)
+        g.first[:, _UNITS:].addcmul_(w.first[:, _UNITS:], slopes[:, 1:])
+        g.first.mul_(self.allowed)
+        return self.flat_gradient.addcmul_(self.flat, self.decay)
+
+    def norms(self, w: Weights) -> Tensor:
+        """``(M, 2, columns)`` of each column's weights into the hidden layer, and straight out."""
+        squares = [part.sum(1) for part in w.first.square().tensor_split([_UNITS], 1)]
+        return (torch.stack(squares, 1) @ self.groups).add_(1e-8).sqrt_()
+
+
+def networks(task: Task) -> Iterator[Scores]:
+    """The learner. It gives the additive fit, and both members after a quarter, half and all of the steps."""
+    start = fit_additive(task)
+    yield start.scores(task)
+    (laws, size), device = task.targets.shape, task.targets.device
+    head, draws = (LabelHead if task.classes else NumberHead)(task, start), generator(task.seed, "networks")
+    batch = Networks(task, head, draws)
+    steps = round(_STEPS_A_ROOT_ROW * size**0.5)
+    adam, average = Adam(batch.flat, _RATE, steps), batch.flat.clone()
+    for step, rows in enumerate(_batches(size, steps, task.seed, device), 1):
+        adam.step(batch.backward(rows, min(1, 0.1 + step / steps / _RAMP)))
+        average.lerp_(batch.flat, min(1, _MEMORY / step))
+        if step in (steps // 4, steps // 2, steps):
+            weights = batch.split(average)
+            chunks = torch.arange(size, device=device).split(_SCORED_ROWS)
+            outputs = torch.cat([batch.forward(weights, some)[0] for some in chunks], 2)
+            relevance = outputs.new_zeros(_MEMBERS, laws, task.inputs.columns)
+            relevance[..., batch.columns] = (
+                batch.norms(weights).sum(1).view(_MEMBERS, laws, FOLDS, -1).mean(2)
+            )
+            for member, own in enumerate(outputs.view(_MEMBERS, laws, FOLDS, -1, size).transpose(2, 3)):
+                yield head.scores(own, member)._replace(relevance=relevance[member].nan_to_num())
+
+
+def _batches(size: int, steps: int, seed: int, device: torch.device) -> Tensor:
+    """``(steps, rows)``, from one random order of the rows after another."""
+    length, draws = min(_BATCH, size), generator(seed, "batches")
+    orders = [torch.randperm(size, generator=draws, device="cpu") for _ in range(-(-steps * length // size))]
+    return send(torch.cat(orders)[: steps * length].view(steps, length), device)
+
+
+def _by_row(values: Tensor) -> Tensor:
+    """From ``(members, L, O, FOLDS, n)`` to float32 ``(n, M, O)``, from which rows are quick to take."""
+    return values.permute(4, 0, 1, 3, 2).flatten(1, 3).float().contiguous()

@@ -1,0 +1,198 @@
+"""Cross-fitted canonical correlation: the few functions of two wide variables that depend on each other most.
+
+Functions of the variables share no more information than the variables do. Each row is projected by functions
+that were fitted without its fold, so no overfitting can raise the information between the projections. The
+functions are linear in a few columns, linear in all, quadratic, or those of kernel CCA (Bach and Jordan 2002).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._memory import row_chunks
+from .._samples.seeds import generator
+from .._samples.table import Table
+from .folds import FOLDS, held_out, seen
+from .inputs import balanced, indicators_of, midrank_scores, numbers_of, principal_components, standardised
+
+# Budgets of time.
+_MOST_PAIRS = 16
+_MOST_FEATURES = 384
+_KERNEL_COLUMNS, _SCREENED, _REGRESSORS = 64, 32, 200
+
+_RIDGES = (0.001, 0.03, 1.0, 10.0, 100.0)  # over the number of rows, for features whose variances add up to 1
+_SIGNIFICANT = 4.0  # standard errors; a few dozen pairs are tried
+_NEW_SHARE = 1 / 3  # a projection with less of its variance left in its residuals is a function of the others
+_ROUNDING = 1e-5
+
+
+class Projections(NamedTuple):
+    """``sides`` ``(2, m, n)`` are the functions of each variable, and ``m`` may be 0.
+
+    ``held_out`` and ``seen`` are the information that a normal law gives them on other rows and on their own.
+    """
+
+    sides: Tensor
+    held_out: float
+    seen: float
+    name: str
+
+
+def project(
+    first: Table, second: Table, given: Table, fold: Tensor, inflation: float, seed: int
+) -> Projections:
+    """The kind of function whose held-out pairs share most, once the linear part of ``given`` is taken out."""
+    draws, columns = generator(seed, "landmarks"), [_columns(each) for each in (first, second)]
+    if given.width or given.discrete:
+        condition = principal_components(_columns(given)[0], min(_KERNEL_COLUMNS, len(fold) // 10))
+        columns = [(_less(own, condition), _less(ranked, condition)) for own, ranked in columns]
+    components = [principal_components(own, _MOST_FEATURES) for own, _ in columns]
+    ranked = [
+        standardised(torch.cat([each, own[:_SCREENED]]))
+        for (_, each), own in zip(columns, components, strict=True)
+    ]
+    squares = [_scaled(own.square())[:_MOST_FEATURES] for own, _ in columns]
+    kinds = {
+        "sparse": _screened(ranked, fold),
+        "linear": _ridged(components, fold),
+        "quadratic": _ridged(
+            [torch.cat([_scaled(a), b]) for a, b in zip(components, squares, strict=True)], fold
+        ),
+        "kernel": _ridged(
+            [_kernel_features(each[:_KERNEL_COLUMNS], _MOST_FEATURES, draws) for each in components], fold
+        ),
+    }
+    found = (_new_pairs(_aligned(each), fold, inflation, draws, name) for name, each in kinds.items())
+    return max(found, key=lambda each: each.held_out)
+
+
+def _columns(table: Table) -> tuple[Tensor, Tensor]:
+    """``(d, n)`` centred numbers and indicators, as they are and as normal scores."""
+    numbers, indicators = numbers_of(table), [each.double() for each in indicators_of(table)]
+    own = balanced(torch.cat([numbers, *indicators]))
+    return own, standardised(midrank_scores(own))
+
+
+def _scaled(features: Tensor) -> Tensor:
+    """Centred ``features`` ``(p, n)`` whose variances add up to 1."""
+    centred = features - features.mean(1, keepdim=True)
+    return centred / centred.square().mean(1).sum().sqrt().clamp(min=1e-100)
+
+
+def _less(targets: Tensor, regressors: Tensor) -> Tensor:
+    """What ridge regression leaves of centred ``targets`` ``(m, n)``."""
+    basis = _scaled(regressors)
+    gram = basis @ basis.T + 0.01 * torch.eye(len(basis), device=basis.device)
+    return targets - torch.linalg.solve_ex(gram, basis @ targets.T).result.T @ basis
+
+
+def _kernel_features(points: Tensor, most: int, draws: torch.Generator) -> Tensor:
+    """Nystrom features of a Gaussian kernel as wide as the cloud ``(d, n)`` (Williams and Seeger 2001)."""
+    points = _scaled(points).T
+    chosen = torch.randperm(len(points), generator=draws, device="cpu")[: min(most, len(points) // 2)].to(
+        points.device
+    )
+    near = torch.cdist(points[chosen], points).square_().div_(-2).exp_()
+    root = torch.linalg.cholesky_ex(
+        near[:, chosen] + _ROUNDING * torch.eye(len(chosen), device=near.device)
+    ).L
+    return torch.linalg.solve_triangular(root, near, upper=False)
+
+
+def _moments(sides: Sequence[Tensor]) -> list[Tensor]:
+    return [sides[a] @ sides[b].T for a, b in ((0, 0), (1, 1), (0, 1))]
+
+
+def _canonical(sides: Sequence[Tensor], moments: Sequence[Tensor], ridge: float) -> Tensor:
+    """``(2, pairs, n)``: the canonical variates of features ``(p, n)``, by the ``moments`` of some rows."""
+    *own, cross = moments
+    roots = [
+        torch.linalg.cholesky_ex(each + ridge * torch.eye(len(each), device=each.device)).L for each in own
+    ]
+    white = torch.linalg.solve_triangular(roots[0], cross, upper=False)
+    white = torch.linalg.solve_triangular(roots[1].T, white, upper=True, left=False)
+    right = torch.linalg.eigh(white.T @ white).eigenvectors.flip(1)[:, : min(_MOST_PAIRS, *white.shape)]
+    triples = zip(roots, (white @ right, right), sides, strict=True)
+    variates = [
+        torch.linalg.solve_triangular(root.T, each, upper=True).T @ side for root, each, side in triples
+    ]
+    return standardised(torch.stack(variates))
+
+
+def _ridged(features: Sequence[Tensor], fold: Tensor) -> Iterator[Tensor]:
+    """Each fold's variates, with the ridge that suits the first fold best."""
+    sides = [_scaled(each) for each in features]
+    total, ridge = _moments(sides), None
+    for number in range(FOLDS):
+        own = _moments([side[:, fold == number] for side in sides])
+        moments = [whole - part for whole, part in zip(total, own, strict=True)]
+        if ridge is None:
+            tried = (_correlations(_canonical(sides, moments, each)[..., fold == 0]) for each in _RIDGES)
+            ridge = _RIDGES[int(torch.stack([_information(each.clamp(min=0)) for each in tried]).argmax())]
+        yield _canonical(sides, moments, ridge)
+
+
+def _screened(sides: Sequence[Tensor], fold: Tensor) -> Iterator[Tensor]:
+    """Each fold's variates, from the standardised columns that correlate with one of the other side."""
+    first, second = (side.float() for side in sides)
+    parts = [(first[:, fold == number], second[:, fold == number]) for number in range(FOLDS)]
+    best = [first.new_zeros(FOLDS, len(side)) for side in sides]
+    for some in row_chunks(len(first), len(second), first.device):
+        sums = torch.stack([a[some] @ b.T for a, b in parts])
+        sums = (sums.sum(0) - sums).square_()
+        best[0][:, some], best[1] = sums.amax(2), best[1].maximum(sums.amax(1))
+    chance = 2 * math.log(len(first) * len(second)) * len(fold) * (FOLDS - 1) / FOLDS
+    count = min(_SCREENED, len(first), len(second), max(1, len(fold) // 10))
+    for number in range(FOLDS):
+        chosen = []
+        for side, own in zip(sides, best, strict=True):
+            squares, at = own[number].topk(count)
+            chosen.append(side[at] * (squares > chance)[:, None])
+        yield _canonical(chosen, _moments([each[:, fold != number] for each in chosen]), 1.0)
+
+
+def _aligned(variates: Iterator[Tensor]) -> Tensor:
+    """``(2, pairs, FOLDS, n)``: each fold's ``variates``, turned to match the first fold's."""
+    found = [next(variates)]
+    for both in variates:
+        left, _, right = torch.linalg.svd((found[0] @ both.mT).sum(0))
+        found.append(left @ right @ both)
+    return torch.stack(found, 2)
+
+
+def _correlations(both: Tensor) -> Tensor:
+    return standardised(both).prod(0).mean(-1)
+
+
+def _information(correlations: Tensor) -> Tensor:
+    return -torch.log1p(-correlations.square().clamp(max=1 - 1e-9)).sum() / 2
+
+
+def _new_pairs(
+    variates: Tensor, fold: Tensor, inflation: float, draws: torch.Generator, name: str
+) -> Projections:
+    """The pairs that add to those before them. If two functions correlate, so do their squares."""
+    own, size = held_out(variates, fold), len(fold)
+    scores = standardised(midrank_scores(own.flatten(0, 1))).view_as(own)
+    left, kept, news = scores, [], []
+    for pair in _correlations(scores).argsort(descending=True).tolist():
+        new = _correlations(left[:, pair])
+        if new > _SIGNIFICANT * (inflation / size) ** 0.5 and left[:, pair].var(1).min() > _NEW_SHARE:
+            kept.append(pair)
+            news.append(new)
+            bases = (_kernel_features(side[kept], min(_REGRESSORS, size // 10), draws) for side in scores)
+            left = torch.stack(
+                [_less(side, torch.cat([each, side[kept]])) for side, each in zip(scores, bases, strict=True)]
+            )
+    if not kept:
+        return Projections(own[:, :0], 0.0, 0.0, name)
+    differences = (variates[0, kept] - variates[1, kept]).square()
+    optimism = (held_out(differences, fold).mean(1) / seen(differences, fold).mean(1)).log()
+    optimism = (optimism * _correlations(own[:, kept]) / (1 + _correlations(own[:, kept]))).sum()
+    information = _information(torch.stack(news))
+    return Projections(own[:, kept], float(information), float(information + optimism), name)

@@ -1,0 +1,1 @@
+"""What a learned density misses, as the neighbours see it."""

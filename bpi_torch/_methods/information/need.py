@@ -1,0 +1,137 @@
+"""How much a sample needs the learners: from 0, if neighbours see all that there is, to 1.
+
+Neighbours suffice where the rows are dense enough for their columns. They also suffice where a normal law fits
+the normal scores, since they start from that law. Each test fades in over a range, so that no single row
+switches the estimator.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..._density.variance import variance_inflation
+from ..._devices import in_batches
+from ..._memory import row_chunks
+from ..._samples.table import Table, cells, joined
+from ..._samples.window import Window
+from ..common.moments import skewness
+from ..common.outcome import Outcome
+
+LEAST_ROWS = 20
+_LEAST_CELL = 20  # rows for each combination of labels
+_ROWS_FOR_TWO, _GROWTH = 400, 40  # rows that resolve two columns, and the factor for each further one
+_RANK_BLUR = 30  # over the rows: the variance below which the noise of ranks matters
+_ROWS_A_COLUMN = 10  # that a normal law needs
+_SIGNIFICANT = 3.0  # standard errors
+
+# Budgets of time.
+_MOST_LINKS = 256
+_TESTED_ROWS = 2048
+_ORDERS = 12, 3  # of the cosines of a column, and of a residual
+
+
+def ramp(excess: Tensor) -> Tensor:
+    """0 up to an ``excess`` of 0, and 1 from 1 on."""
+    return excess.nan_to_num(1.0).clamp(0, 1)
+
+
+def sparsity(whole: Table) -> Tensor:
+    """``(B,)``: 1 if the rows that share all labels are at most half of those that resolve the numbers."""
+    batch, rows, d = whole.numbers.shape
+    needed = max(math.log2(_LEAST_CELL), math.log2(_ROWS_FOR_TWO) + (d - 2) * math.log2(_GROWTH))
+    if not whole.discrete:
+        return ramp(whole.numbers.new_full((batch,), needed - math.log2(rows), dtype=torch.float64))
+    return ramp(needed - cells(whole.labels)[1].double().log2().mean(1))
+
+
+def sharpness(nats: Tensor, rows: int) -> Tensor:
+    """``(B,)``: 1 where a dependence of so many ``nats`` is finer than the ranks of the rows can show."""
+    return ramp(2 * (nats - max(math.log(rows / _RANK_BLUR) / 2, 2.0)))
+
+
+def tightest_link(scores: Tensor) -> Tensor:
+    """``(B,)`` the most nats that one column of normal ``scores`` ``(B, T, d)`` linearly shares with the rest."""
+    return _precision(_tested(scores)).diagonal(dim1=1, dim2=2).amax(1).log() / 2
+
+
+def non_normality(scores: Tensor, window: Window) -> Tensor:
+    """``(B,)`` from 0 to 1: the evidence that a normal law does not fit ``scores`` ``(B, T, d)``.
+
+    Under that law, what regression on the other columns leaves of one is independent of each of them. The test
+    is the largest correlation between cosines of the two, with Mardia's (1970) skewness and kurtosis beside it.
+    """
+    _, total, d = scores.shape
+    crowding = math.log2(d * _ROWS_A_COLUMN / total) if d > 3 else 0.0
+    if crowding >= 1 or total < 2 * d + 4:
+        return scores.new_full(scores.shape[:1], max(0, min(crowding, 1)), dtype=torch.float64)
+    some = _tested(scores)
+    window = window.every(-(-total // some.shape[1]))
+    chunks = row_chunks(len(some), some[0].numel() * _ORDERS[0] // 4, some.device)
+    largest = torch.cat([_largest_z(some[part], window) for part in chunks])
+    return ramp((largest - _SIGNIFICANT).clamp(min=crowding))
+
+
+def _tested(scores: Tensor) -> Tensor:
+    """Standardised float64 columns of a bounded number of rows."""
+    some = scores[
+        :, :: max(1, scores.shape[1] // max(_TESTED_ROWS, _ROWS_A_COLUMN * scores.shape[2]))
+    ].double()
+    some = some - some.mean(1, keepdim=True)
+    return some / some.square().mean(1, keepdim=True).sqrt().clamp(min=1e-100)
+
+
+def _precision(standard: Tensor) -> Tensor:
+    ridge = 1e-9 * torch.eye(standard.shape[2], dtype=standard.dtype, device=standard.device)
+    return in_batches(torch.linalg.inv_ex, standard.mT @ standard / standard.shape[1] + ridge)[0]
+
+
+def _cosines(standard: Tensor, orders: int) -> Tensor:
+    """``(B, d * orders, n)``: orthonormal functions of standard normal columns ``(B, n, d)``."""
+    angles = torch.arange(1, orders + 1, device=standard.device)[:, None] * math.pi
+    return (torch.special.ndtr(standard.mT.float())[:, :, None] * angles).cos_().mul_(2**0.5).flatten(1, 2)
+
+
+def _largest_z(standard: Tensor, window: Window) -> Tensor:
+    batch, n, d = standard.shape
+    precision = _precision(standard)
+    left = standard @ precision
+    norms = (left * standard).sum(2)
+    inflation = variance_inflation(norms, window)
+    own = _cosines(standard, _ORDERS[0])
+    others = _cosines(left * precision.diagonal(dim1=1, dim2=2).rsqrt()[:, None], _ORDERS[1])
+    products = (own @ others.mT).view(batch, d, -1, d, _ORDERS[1]).square_().amax((2, 4))
+    products.diagonal(dim1=1, dim2=2).copy_(own.sum(2).square_().view(batch, d, -1).amax(2))
+    curved = products.amax((1, 2)) / (n * inflation) - 2 * math.log(d * d * math.prod(_ORDERS)) + 4
+    excess = norms.square().mean(1) - d * (d + 2) * (n - 1) / (n + 1)
+    kurtosis = excess.abs() / (8 * d * (d + 2) * inflation / n).sqrt()
+    skewed, stderr = skewness(standard @ in_batches(torch.linalg.cholesky_ex, precision)[0], inflation)
+    return torch.stack([curved.clamp(min=0).sqrt(), kurtosis, skewed / stderr - 1]).amax(0)
+
+
+def need_of_information(parts: Sequence[Table], given: Table, window: Window) -> Tensor:
+    """``(B,)`` for variables of normal scores. Two single columns leave nothing to select or to summarise."""
+    whole = joined([*parts, given])
+    batch, rows, d = whole.numbers.shape
+    if d + whole.labels.shape[2] <= 2:
+        return whole.numbers.new_zeros(batch, dtype=torch.float64)
+    need = sparsity(whole)
+    if not (whole.discrete or whole.period) and need.any():
+        need = need * non_normality(whole.numbers, window)
+    return need if d < 2 or d > rows // 2 else need.maximum(sharpness(tightest_link(whole.numbers), rows))
+
+
+def unresolved(counted: Outcome, rows: int) -> Tensor:
+    """``(B,)``: 1 where the neighbours' estimate shows that the noise is finer than they can see."""
+    need = sharpness(counted.value, rows) * (counted.bounds is None or counted.bounds[:, 1].isinf())
+    return need if counted.at_least is None else need.maximum(counted.at_least)
+
+
+def can_learn(parts: Sequence[Table], given: Table) -> bool:
+    """Whether there are rows for the folds, and a target for the learners, which know no laws on circles."""
+    links = sum(part.width + part.labels.shape[2] for part in parts[1:])
+    circles = sum(bool(part.period) for part in parts)
+    return given.numbers.shape[1] >= LEAST_ROWS and circles < 2 and (len(parts) == 2 or links <= _MOST_LINKS)

@@ -1,1 +1,0 @@
-"""Densities and projections learned from the sample, where structure is finer than neighbours see."""
