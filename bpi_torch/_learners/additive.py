@@ -17,7 +17,7 @@ from .adam import Adam
 from .dictionary import Dictionary
 from .folds import FOLDS, training_masks
 from .inputs import softly_clipped, standardised
-from .protocol import Scores, Task, label_scores, number_scores
+from .protocol import LEAST_SCALE, Scores, Task, label_scores, number_scores
 
 NAME = "a sparse sum of curves, steps and their products"
 
@@ -30,7 +30,6 @@ _BASIS_VALUES = 2**24
 _STEPS, _RATE = 80, 0.15  # of the logistic fit
 
 _ROUNDING = 1e-11  # a function with a smaller share of its squares left is one of the earlier terms
-LEAST_SCALE = 1e-7  # of a target's deviation: finer noise is taken for the rounding of float32
 
 
 class Fit(NamedTuple):

@@ -7,6 +7,7 @@ from typing import Any
 
 from .additive import additive
 from .external import external
+from .linear import linear
 from .network import networks
 from .protocol import Learner
 
@@ -15,4 +16,6 @@ def learners_of(option: Any, *, cheap: bool = False) -> list[Learner]:
     """``cheap`` says that the laws are too many for networks, unless the user has asked for those."""
     if not isinstance(option, str):
         return [partial(external, option)]
-    return [additive] if option == "additive" or (cheap and option == "auto") else [networks]
+    if option == "auto":
+        return [linear, additive if cheap else networks]
+    return [additive if option == "additive" else networks]

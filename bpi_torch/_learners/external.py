@@ -10,9 +10,8 @@ import numpy as np
 import torch
 
 from .._errors import InputError
-from .additive import LEAST_SCALE
-from .folds import FOLDS, held_out, training_masks
-from .protocol import Scores, Task, label_scores, number_scores
+from .folds import training_masks
+from .protocol import Scores, Task, label_scores, point_scores
 
 _BINS = 10  # into which a number is cut for a classifier
 
@@ -39,12 +38,8 @@ def external(estimator: Any, task: Task) -> Iterator[Scores]:
     predicted = torch.from_numpy(np.array(found)).to(task.fold.device).permute(0, 3, 1, 2)
     if task.classes:
         yield label_scores(name, task, predicted.clamp(min=1 / len(columns)).log())
-        return
-    errors = task.targets[:, None] - held_out(predicted, task.fold)
-    log_scale = (
-        errors.square().mean(2).sqrt().clamp(min=LEAST_SCALE).log()[..., None, None].expand(-1, -1, FOLDS, -1)
-    )
-    yield number_scores(name, task, predicted, log_scale, torch.zeros_like(log_scale))
+    else:
+        yield point_scores(name, task, predicted)
 
 
 def _predicted(estimator: Any, x: np.ndarray, y: np.ndarray, trained: np.ndarray, classes: int) -> np.ndarray:

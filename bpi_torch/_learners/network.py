@@ -139,7 +139,11 @@ class Networks:
     def __init__(self, task: Task, head: Head, draws: torch.Generator) -> None:
         (self.features, places), self.head, self.laws = task.inputs.features, head, len(task.targets)
         self.count, inputs = _MEMBERS * self.laws * FOLDS, self.features.shape[1]
-        self.shapes = [(_UNITS + head.straight, inputs), (_UNITS, head.hints.shape[2]), (_UNITS, 1)]
+        self.shapes = [
+            (_UNITS + head.straight, inputs),
+            (_UNITS + head.straight, head.hints.shape[2]),
+            (_UNITS, 1),
+        ]
         self.shapes += [(_UNITS, _UNITS), (_UNITS, 1), (head.outputs, _UNITS), (head.outputs, 1)]
         size = self.count * sum(a * b for a, b in self.shapes)
         self.flat, self.flat_gradient, self.decay = self.features.new_zeros(3, size)
@@ -168,7 +172,9 @@ class Networks:
         directions = normal(_UNITS, _STARTING_ROWS)[..., : len(some)] @ some * self.allowed
         w.first[:, :_UNITS] = 0.7 * normalize(directions, dim=2)
         scales = 0.3, 1, (2 / _UNITS) ** 0.5, 0.5, 0.3 / _UNITS**0.5
-        for each, scale in zip((w.hint, w.first_bias, w.second, w.second_bias, w.last), scales, strict=True):
+        for each, scale in zip(
+            (w.hint[:, :_UNITS], w.first_bias, w.second, w.second_bias, w.last), scales, strict=True
+        ):
             each.copy_(scale * normal(*each.shape[1:]))
 
     def split(self, flat: Tensor) -> Weights:
@@ -181,7 +187,8 @@ class Networks:
         """The outputs ``(M, O, rows)``, and what led to them."""
         x, hints = self.features[rows], self.head.hints[rows].permute(1, 2, 0)
         linear = (w.first.flatten(0, 1) @ x.T).view(self.count, -1, len(x))
-        first = torch.baddbmm(linear[:, :_UNITS] + w.first_bias, w.hint, hints)
+        linear.baddbmm_(w.hint, hints)
+        first = linear[:, :_UNITS] + w.first_bias
         hidden = silu(first)
         second = torch.baddbmm(w.second_bias, w.second, hidden)
         top = silu(second)
@@ -198,18 +205,16 @@ class Networks:
         )
         of_second = torch.ops.aten.silu_backward(w.last.mT @ pull, second)
         of_first = torch.ops.aten.silu_backward(w.second.mT @ of_second, first)
-        for error, inputs, of_weights, of_bias in (
-            (pull, top, g.last, g.last_bias),
-            (of_second, hidden, g.second, g.second_bias),
-            (of_first, hints, g.hint, g.first_bias),
+        of_linear = torch.cat([of_first, pull[:, : self.head.straight]], 1)
+        torch.mm(of_linear.flatten(0, 1), x, out=g.first.flatten(0, 1))
+        for error, inputs, into in (
+            (pull, top, g.last),
+            (of_second, hidden, g.second),
+            (of_linear, hints, g.hint),
         ):
-            torch.bmm(error, inputs.mT, out=of_weights)
-            torch.sum(error, 2, keepdim=True, out=of_bias)
-        torch.mm(
-            torch.cat([of_first, pull[:, : self.head.straight]], 1).flatten(0, 1),
-            x,
-            out=g.first.flatten(0, 1),
-        )
+            torch.bmm(error, inputs.mT, out=into)
+        for error, into in ((pull, g.last_bias), (of_second, g.second_bias), (of_first, g.first_bias)):
+            torch.sum(error, 2, keepdim=True, out=into)
 
         norms = self.norms(w)
         slopes = (self.penalty / (norms * (1 + norms / self.knee))) @ self.groups.T
@@ -223,12 +228,26 @@ class Networks:
         squares = [part.sum(1) for part in w.first.square().tensor_split([_UNITS], 1)]
         return (torch.stack(squares, 1) @ self.groups).add_(1e-8).sqrt_()
 
+    def borrowed(self, w: Weights, twins: Tensor) -> Weights:
+        """For each law, the weights of its twin, less those of the inputs that it may not use."""
+        taken = Weights(*(each.view(_MEMBERS, self.laws, -1)[:, twins].view_as(each) for each in w))
+        return taken._replace(first=taken.first * self.allowed)
+
+    def scores(self, w: Weights, task: Task) -> Iterator[Scores]:
+        """Of each member."""
+        chunks = torch.arange(len(self.features), device=task.fold.device).split(_SCORED_ROWS)
+        outputs = torch.cat([self.forward(w, some)[0] for some in chunks], 2)
+        relevance = outputs.new_zeros(_MEMBERS, self.laws, task.inputs.columns)
+        relevance[..., self.columns] = self.norms(w).sum(1).view(_MEMBERS, self.laws, FOLDS, -1).mean(2)
+        for member, own in enumerate(outputs.unflatten(0, (_MEMBERS, self.laws, FOLDS)).transpose(2, 3)):
+            yield self.head.scores(own, member)._replace(relevance=relevance[member].nan_to_num())
+
 
 def networks(task: Task) -> Iterator[Scores]:
     """The learner. It gives the additive fit, and both members after a quarter, half and all of the steps."""
     start = fit_additive(task)
     yield start.scores(task)
-    (laws, size), device = task.targets.shape, task.targets.device
+    size, device = len(task.fold), task.fold.device
     head, draws = (LabelHead if task.classes else NumberHead)(task, start), generator(task.seed, "networks")
     batch = Networks(task, head, draws)
     steps = round(_STEPS_A_ROOT_ROW * size**0.5)
@@ -238,14 +257,9 @@ def networks(task: Task) -> Iterator[Scores]:
         average.lerp_(batch.flat, min(1, _MEMORY / step))
         if step in (steps // 4, steps // 2, steps):
             weights = batch.split(average)
-            chunks = torch.arange(size, device=device).split(_SCORED_ROWS)
-            outputs = torch.cat([batch.forward(weights, some)[0] for some in chunks], 2)
-            relevance = outputs.new_zeros(_MEMBERS, laws, task.inputs.columns)
-            relevance[..., batch.columns] = (
-                batch.norms(weights).sum(1).view(_MEMBERS, laws, FOLDS, -1).mean(2)
-            )
-            for member, own in enumerate(outputs.view(_MEMBERS, laws, FOLDS, -1, size).transpose(2, 3)):
-                yield head.scores(own, member)._replace(relevance=relevance[member].nan_to_num())
+            yield from batch.scores(weights, task)
+            if task.twins is not None:
+                yield from batch.scores(batch.borrowed(weights, task.twins), task)
 
 
 def _batches(size: int, steps: int, seed: int, device: torch.device) -> Tensor:

@@ -26,7 +26,7 @@ _MOST_FEATURES = 384
 _KERNEL_COLUMNS, _SCREENED, _REGRESSORS = 64, 32, 200
 
 _RIDGES = (0.001, 0.03, 1.0, 10.0, 100.0)  # over the number of rows, for features whose variances add up to 1
-_SIGNIFICANT = 4.0  # standard errors; a few dozen pairs are tried
+_SIGNIFICANT = 5.0  # standard errors; dozens of pairs are tried, and folds that share rows add noise
 _NEW_SHARE = 1 / 3  # a projection with less of its variance left in its residuals is a function of the others
 _ROUNDING = 1e-5
 
@@ -34,19 +34,20 @@ _ROUNDING = 1e-5
 class Projections(NamedTuple):
     """``sides`` ``(2, m, n)`` are the functions of each variable, and ``m`` may be 0.
 
-    ``held_out`` and ``seen`` are the information that a normal law gives them on other rows and on their own.
+    ``held_out`` is the information that a normal law gives them, and ``optimism`` is how much more it would
+    give them on the rows to which they were fitted.
     """
 
     sides: Tensor
     held_out: float
-    seen: float
+    optimism: float
     name: str
 
 
 def project(
     first: Table, second: Table, given: Table, fold: Tensor, inflation: float, seed: int
 ) -> Projections:
-    """The kind of function whose held-out pairs share most, once the linear part of ``given`` is taken out."""
+    """The kind of function whose held-out pairs share most with least overfit, once the linear part of ``given`` is taken out."""
     draws, columns = generator(seed, "landmarks"), [_columns(each) for each in (first, second)]
     if given.width or given.discrete:
         condition = principal_components(_columns(given)[0], min(_KERNEL_COLUMNS, len(fold) // 10))
@@ -67,8 +68,8 @@ def project(
             [_kernel_features(each[:_KERNEL_COLUMNS], _MOST_FEATURES, draws) for each in components], fold
         ),
     }
-    found = (_new_pairs(_aligned(each), fold, inflation, draws, name) for name, each in kinds.items())
-    return max(found, key=lambda each: each.held_out)
+    found = (_new_pairs(_aligned(each, fold), fold, inflation, draws, name) for name, each in kinds.items())
+    return max(found, key=lambda each: each.held_out - each.optimism / 4)
 
 
 def _columns(table: Table) -> tuple[Tensor, Tensor]:
@@ -156,11 +157,14 @@ def _screened(sides: Sequence[Tensor], fold: Tensor) -> Iterator[Tensor]:
         yield _canonical(chosen, _moments([each[:, fold != number] for each in chosen]), 1.0)
 
 
-def _aligned(variates: Iterator[Tensor]) -> Tensor:
-    """``(2, pairs, FOLDS, n)``: each fold's ``variates``, turned to match the first fold's."""
+def _aligned(variates: Iterator[Tensor], fold: Tensor) -> Tensor:
+    """``(2, pairs, FOLDS, n)``: each fold's ``variates``, turned to match the first fold's.
+
+    Only the first variable decides the turn, lest it bring a fold's own rows into its functions.
+    """
     found = [next(variates)]
-    for both in variates:
-        left, _, right = torch.linalg.svd((found[0] @ both.mT).sum(0))
+    for number, both in enumerate(variates, 1):
+        left, _, right = torch.linalg.svd(found[0][0] * (fold != number) @ both[0].T)
         found.append(left @ right @ both)
     return torch.stack(found, 2)
 
@@ -195,4 +199,4 @@ def _new_pairs(
     optimism = (held_out(differences, fold).mean(1) / seen(differences, fold).mean(1)).log()
     optimism = (optimism * _correlations(own[:, kept]) / (1 + _correlations(own[:, kept]))).sum()
     information = _information(torch.stack(news))
-    return Projections(own[:, kept], float(information), float(information + optimism), name)
+    return Projections(own[:, kept], float(information), float(optimism), name)

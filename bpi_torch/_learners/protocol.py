@@ -13,6 +13,7 @@ from torch import Tensor
 from .folds import held_out
 from .inputs import Inputs
 
+LEAST_SCALE = 1e-7  # of a target's deviation: finer noise is taken for the rounding of float32
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
@@ -26,6 +27,8 @@ class Task:
         allowed: ``(L, tables)`` bool.
         fold: ``(n,)``.
         inflation: How many dependent rows are worth one independent row.
+        twins: ``(L,)`` for each law, another of the same target whose models it may borrow. Two laws then
+            come out alike where their further inputs tell nothing.
     """
 
     inputs: Inputs
@@ -35,6 +38,7 @@ class Task:
     fold: Tensor
     inflation: float
     seed: int
+    twins: Tensor | None = None
 
 
 class Scores(NamedTuple):
@@ -67,6 +71,13 @@ def number_scores(name: str, task: Task, means: Tensor, log_scales: Tensor, log_
     )
     summary = torch.stack([torch.special.ndtr(errors), means, means.square() + (2 * log_scales).exp()], 1)
     return Scores(name, log_score, (summary * log_shares.exp()[:, None]).sum(2))
+
+
+def point_scores(name: str, task: Task, means: Tensor) -> Scores:
+    """Of normal laws about ``means`` ``(L, 1, FOLDS, n)``, as wide as their held-out errors."""
+    errors = task.targets[:, None] - held_out(means, task.fold)
+    log_scale = errors.square().mean(2).sqrt().clamp(min=LEAST_SCALE).log()[..., None, None]
+    return number_scores(name, task, means, log_scale, torch.zeros_like(log_scale))
 
 
 def label_scores(name: str, task: Task, logits: Tensor) -> Scores:

@@ -39,6 +39,11 @@ class Table(NamedTuple):
         return self.numbers.shape[2]
 
     @property
+    def columns(self) -> int:
+        """The number of columns of both kinds."""
+        return self.width + self.labels.shape[2]
+
+    @property
     def discrete(self) -> bool:
         """Whether there are labels."""
         return self.labels.shape[2] > 0

@@ -71,7 +71,8 @@ def cross_entropies(model: Model, spaces: Sequence[Space]) -> CrossEntropies:
 
 def conditional_score(model: Model, whole: Space, inputs: Space, numbers: Tensor, targets: Tensor) -> Tensor:
     """The mean left-out log density of the columns ``targets`` of ``numbers``, given the space ``inputs``."""
-    terms, gap = _between(model, whole) - _between(model, inputs)
+    known = len(inputs.columns) or inputs.codes is not None
+    terms, gap = _between(model, whole) - (_between(model, inputs) if known else 0)
     maps = model.freedom * model.inflation * len(targets) / numbers.numel()
     return (model.log_jacobian(numbers, targets) - terms - gap / 2).mean() - maps
 

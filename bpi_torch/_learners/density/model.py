@@ -62,6 +62,16 @@ class Model:
     mixture: Mixture
     inflation: float
 
+    def log_density(self, numbers: Tensor) -> Tensor:
+        """``(m,)`` at other rows ``(m, d)``."""
+        points, log_jacobian = self.maps(*self.maps.locate((numbers.T - self.centre) / self.scale))
+        if self.shear:
+            points, more = self.shear(points)
+            log_jacobian = log_jacobian + more.nan_to_num()
+        return (
+            posterior(self.mixture.distances(points).log_joint())[1] + log_jacobian - self.scale.log().sum()
+        )
+
     def log_jacobian(self, numbers: Tensor, columns: Tensor) -> Tensor:
         """``(m,)`` at rows ``(m, d)``, of the map of those ``columns`` alone. They must be whole blocks."""
         chosen = torch.zeros_like(self.scale).index_fill_(0, columns, 1)

@@ -167,11 +167,10 @@ class DensityConstants:
 
 @dataclass(frozen=True)
 class ChainConstants:
-    gap_above: float = 0.35
-    gap_below: float = 0.3
-    missed: float = 0.5
-    missed_below: float = 0.1
-    shared: float = 0.1
-    unseen: float = 7.0
-    unseen_pair: float = 2.0
-    projection_loss: float = 0.05
+    """The allowances of the learned laws. ``information/conclusion.py`` has the formulas."""
+
+    below: float = 0.2  # shares of the misfit, which is the gap and what neighbours find in the residuals
+    above: float = 0.3
+    above_a_nat: float = 0.1  # the growth of that share with the information
+    shared: float = 0.1  # of the base law's misfit
+    unseen: float = 7.0  # nats times rows

@@ -10,6 +10,7 @@ A fit flatters its own rows by as much as it loses on others (Akaike 1973), so t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ from ..._options import Run
 from ..._samples.ranks import ranks
 from ..._samples.table import Table, joined
 from .frame import score_table
+from .need import sharpness
 from .residuals import Neighbours, Shortfall, log_spacing_density, shortfall
 
 # Budgets of time.
@@ -36,21 +38,27 @@ _MOST_CLASSES, _CLASSES_A_LINK = 256, 32
 _PILOT_TERMS = 12
 _MOST_REGRESSED = 4
 
+_KNOTS = 25
+_NORMAL_SCORE = -math.log(2 * math.pi * math.e) / 2
 _RAW_MARGIN = 0.02  # nats; ranks are the safer frame, since their marginal law is known
 
 
 class Link(NamedTuple):
     """One column as a target ``(n,)``, and which tables its two laws may use.
 
-    ``marginal`` is the mean log density of a number under its own law, and ``gain`` is the pilot's estimate.
+    Attributes:
+        marginal: The mean log density or log probability of the target under its own law.
+        score, gain: The pilot's log score with all those tables, and by how much the base law falls short of it.
+        inflation: How many of the pilot's errors are worth an independent one.
     """
 
     target: Tensor
     classes: int
     allowed: tuple[list[bool], list[bool]]
-    marginal: float = 0.0
-    gain: float = 0.0
-    inflation: float = 1.0
+    marginal: float
+    score: float
+    gain: float
+    inflation: float
 
 
 class Fitted(NamedTuple):
@@ -95,7 +103,9 @@ def fit_chain(parts: Sequence[Table], given: Table, neighbours: Neighbours, run:
     for (classes, informed), laws in batches.items():
         targets = torch.stack([links[at].target for at, _ in laws])
         masks = constant([links[at].allowed[side] for at, side in laws], fold, torch.bool)
-        task = Task(inputs, targets, classes, masks, fold, inflation, run.seed)
+        twins = [laws.index((at, 1 - side) if (at, 1 - side) in laws else (at, side)) for at, side in laws]
+        paired = None if twins == sorted(twins) else constant(twins, fold)
+        task = Task(inputs, targets, classes, masks, fold, inflation, run.seed, paired)
         for key, law in zip(laws, fit_laws(task, learners * informed), strict=True):
             found[key] = law, shortfall(law, inputs if informed else None, neighbours, inflation, run)
     pairs = ((link, found[at, 0], found[at, 1]) for at, link in enumerate(links))
@@ -149,30 +159,52 @@ def _with_regression(given: Table, source: Table, fold: Tensor, seed: int) -> tu
 def _piloted(
     column: Table, allowed: tuple[list[bool], list[bool]], inputs: Inputs, fold: Tensor, run: Run
 ) -> Link:
-    """A short additive fit decides whether a number is taken as it is, or as the normal scores of its ranks."""
+    """The link of a column. A number is taken as its normal scores, unless it is better predicted as it is."""
     if column.discrete:
-        targets, classes = column.labels[0].T, int(column.labels.max()) + 1
-    else:
-        scores = ranks(column.numbers, run.seed, score_table(len(fold), fold.device))
-        targets, classes = standardised(torch.cat([scores[0].T, column.numbers[0].T.double()])), 0
+        return _pilots(column.labels[0].T, int(column.labels.max()) + 1, allowed, inputs, fold, run)[0]
+    table, raw = score_table(len(fold), fold.device), column.numbers[0].T.double()
+    scores = ranks(column.numbers, run.seed, table)[0].T
+    ranked, plain = _pilots(standardised(torch.cat([scores, raw])), 0, allowed, inputs, fold, run)
+    # Ranks are more even than any sample, so their spacings would overstate their entropy.
+    ranked = ranked._replace(marginal=_NORMAL_SCORE)
+    if sharpness(torch.tensor(ranked.score - ranked.marginal, device="cpu"), len(fold)):
+        [ranked] = _pilots(standardised(_smooth_scores(raw, table)), 0, allowed, inputs, fold, run)
+    better = plain.score - plain.marginal > max(ranked.score - ranked.marginal, 0) + _RAW_MARGIN
+    return plain if better else ranked
+
+
+def _smooth_scores(values: Tensor, table: Tensor) -> Tensor:
+    """Normal scores that are linear between a few quantiles, and so keep the finest detail of ``values``."""
+    size = values.shape[1]
+    shares = torch.special.ndtr(torch.linspace(-3, 3, _KNOTS, dtype=table.dtype, device=table.device))
+    at = (shares * (size - 1)).round().long().unique()
+    knots, scores = values[0].sort().values[at], table[at]
+    cell = torch.searchsorted(knots[1:-1].contiguous(), values.contiguous())
+    along = (values - knots[cell]) / knots.diff()[cell].clamp(min=1e-300)
+    inside = along.clamp(0, 1)
+    return scores[cell] + scores.diff()[cell] * (inside + (along - inside).asinh())
+
+
+def _pilots(
+    targets: Tensor,
+    classes: int,
+    allowed: tuple[list[bool], list[bool]],
+    inputs: Inputs,
+    fold: Tensor,
+    run: Run,
+) -> list[Link]:
+    """A link for each of ``targets``, with the figures of a short additive fit."""
     masks = constant(allowed * len(targets), fold, torch.bool)
     task = Task(inputs, targets.repeat_interleave(2, 0), classes, masks, fold, 1.0, run.seed)
     fit = fit_additive(task, _PILOT_TERMS)
     if classes:
-        errors = fits = held_out(fit.scores(task).log_score, fold)
-        marginal = held_out(next(empty(task)).log_score, fold).mean(1)
+        errors = scores = held_out(fit.scores(task).log_score, fold)
+        marginal = held_out(next(empty(task)).log_score, fold)[::2]
     else:
         errors = task.targets - held_out(fit.location[:, 0], fold)
-        fits, marginal = log_spacing_density(errors), log_spacing_density(task.targets).mean(1)
-        marginal[:2] = -1.4189385332046727  # ranks are more even than any sample
-    gains = (fits.mean(1) - marginal).view(-1, 2)
-    raw = int(not classes and gains[1, 0] > gains[0, 0].clamp(min=0) + _RAW_MARGIN)
-    inflation = float(variance_inflation(errors[2 * raw], run.window))
-    return Link(
-        targets[raw],
-        classes,
-        allowed,
-        float(marginal[2 * raw]),
-        float(gains[raw, 0] - gains[raw, 1]),
-        inflation,
+        scores, marginal = log_spacing_density(errors), log_spacing_density(targets)
+    full, base = scores.mean(1).view(-1, 2).T
+    figures = torch.stack(
+        [marginal.mean(1), full, full - base, variance_inflation(errors[::2], run.window)], 1
     )
+    return [Link(each, classes, allowed, *own) for each, own in zip(targets, figures.tolist(), strict=True)]

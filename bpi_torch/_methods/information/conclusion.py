@@ -1,8 +1,9 @@
-"""From the laws of a chain to an estimate: its terms, its variance and the allowance for bias on each side."""
+"""From the laws of a chain to an estimate: its terms, its variance, and an allowance for bias on each side."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,9 +14,29 @@ from ..._options import Run
 from ..common.constants import ChainConstants
 from ..common.outcome import Outcome
 from .chain import Fitted
+from .need import sharpness
 
 _NOTED_WEIGHT = 0.1
-DEBUG = []
+_UNSETTLED = 0.3  # nats of gap and shortfall, from which more rows would plainly show more
+_UNSETTLED_IF_SHARP = 0.1
+
+
+class Signs(NamedTuple):
+    """What shows how far learned estimates may be off. All are in nats, with one entry for each link.
+
+    Attributes:
+        gain: The held-out estimate, with the neighbours' correction.
+        excess: By how much the gap of the full law exceeds that of the base law.
+        missed: The same for the dependence that neighbours find in their residuals.
+        shared: The gap of the base law, and the dependence in its residuals.
+        chance: One over the number of independent rows.
+    """
+
+    gain: Tensor
+    excess: Tensor
+    missed: Tensor
+    shared: Tensor
+    chance: Tensor
 
 
 def gap(law: Law) -> Tensor:
@@ -23,81 +44,71 @@ def gap(law: Law) -> Tensor:
     return (law.seen - law.held_out).mean()
 
 
-def optimism(gain: Tensor, excess: Tensor, run: Run) -> Tensor:
-    """Half the ``excess`` gap, but no more than the held-out ``gain``: noise alone must not pass for a link.
+def optimism(signs: Signs) -> Tensor:
+    """Half the excess gap, but no more than the held-out gain: noise alone must not pass for a link."""
+    return (signs.excess / 2).clamp(-signs.gain.abs(), signs.gain.abs())
 
-    The user's own estimator may have learned its rows by heart, so its gap only widens the interval.
+
+def allowances(signs: Signs, c: ChainConstants) -> tuple[Tensor, Tensor]:
+    """The bias errors below and above. The base law's errors cancel as far as the full law shares them."""
+    gain, misfit = signs.gain.abs(), signs.excess.abs() + signs.missed.abs()
+    common = (c.shared * signs.shared).minimum(gain)
+    below = common + c.below * misfit.minimum(2 * gain)
+    above = common + (c.above + c.above_a_nat * gain) * misfit
+    return below.sum(-1), above.sum(-1).hypot(c.unseen * signs.chance.mean(-1))
+
+
+def signs_of(links: Sequence[Fitted]) -> tuple[Tensor, Signs]:
+    """The held-out terms ``(links, n)`` and their signs."""
+    terms, figures = [], []
+    for link, full, base, shortfalls in links:
+        terms.append(own := full.held_out + shortfalls[0].terms - base.held_out - shortfalls[1].terms)
+        seen = [each.dependence for each in shortfalls]
+        chance = own.new_full((), link.inflation / len(own))
+        figures.append((own.mean(), gap(full) - gap(base), seen[0] - seen[1], gap(base).abs() + seen[1], chance))
+    return torch.stack(terms), Signs(*map(torch.stack, zip(*figures, strict=True)))
+
+
+def concluded(terms: Tensor, signs: Signs, run: Run) -> Outcome:
+    """The sum over the links. The user's own estimator may have learned its rows by heart, so its gap adds
+    nothing to the value, and only widens the interval.
     """
-    return (excess / 2).clamp(-gain.abs(), gain.abs()) * isinstance(run.learner, str)
-
-
-def concluded(links: Sequence[Fitted], run: Run, c: ChainConstants) -> Outcome:
-    """The sum over the ``links``. Their sampling errors add row by row, and their allowances as they are."""
-    terms, noise, sides, steep = zip(*(_of_link(each, run, c) for each in links), strict=True)
-    total, (below, above) = torch.stack(terms).sum(0)[None], torch.stack(sides).sum(0)[:, None]
-    rows = total.shape[1]
+    rows, ours = terms.shape[1], isinstance(run.learner, str)
+    total = (terms.sum(0) + optimism(signs).sum() * ours)[None]
+    below, above = allowances(signs, ChainConstants())
+    limit = torch.where(sharpness(signs.gain, rows) < 1, _UNSETTLED, _UNSETTLED_IF_SHARP)
+    unsettled = (signs.excess * ours + signs.missed > limit) & (signs.gain > _UNSETTLED)
     return Outcome(
         None,
         total.mean(1),
-        row_variance(total, run.window) / rows + sum(noise),
-        above.hypot(torch.full_like(above, c.unseen * links[0].link.inflation / rows)),
+        row_variance(total, run.window) / rows + (signs.excess.abs() * signs.chance).sum(),
+        above[None],
         total,
-        at_least=torch.stack(steep).any(0)[None],
-        low_bias_error=below,
+        at_least=unsettled.any()[None],
+        low_bias_error=below[None],
     )
 
 
-def _of_link(fitted: Fitted, run: Run, c: ChainConstants) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The terms, the variance that they do not show, the allowances below and above, and ``at_least``."""
-    _, full, base, shortfalls = fitted
-    terms = full.held_out + shortfalls[0].terms - base.held_out - shortfalls[1].terms
-    gain, excess, zero = terms.mean(), gap(full) - gap(base), terms.new_zeros(())
-    added = optimism(gain, excess, run)
-    seen = [zero if each.dependence is None else each.dependence.value[0].clamp(min=0) for each in shortfalls]
-    DEBUG.append(
-        [float(v) for v in (gain, gap(full), gap(base), *seen, shortfalls[0].terms.mean() - seen[0])]
-    )
-    shared = gap(base).clamp(min=0) + seen[1]
-    above = (
-        c.gap_above * excess.abs()
-        + c.missed * (seen[0] - seen[1]).abs()
-        + c.shared * shared.minimum(gain.abs())
-    )
-    below = (
-        c.gap_below * added.abs()
-        + c.shared * shared.minimum(gain.abs() + added.abs())
-        + c.missed_below * seen[0].minimum(gain.abs())
-    )
-    left = shortfalls[0].dependence
-    steep = zero.bool() if left is None or left.at_least is None else left.at_least[0]
-    if left is not None:
-        above = above + steep * left.bias_or_zero[0]
-    noise = excess.abs() * fitted.link.inflation / len(terms)
-    return terms + added, noise, torch.stack([below, above]), steep
+def fit_of(links: Sequence[Fitted]) -> Tensor:
+    """The held-out log scores of all laws, with those of numbers taken above their marginal laws'."""
+    laws = ((each.link, *pair) for each in links for pair in zip((each.full, each.base), each.shortfalls, strict=True))
+    scores = [(law.held_out + missed.terms).mean() - link.marginal * (not link.classes) for link, law, missed in laws]
+    return torch.stack(scores).sum()
 
 
-def fit_of(links: Sequence[Fitted]) -> float:
-    """The held-out log score of the targets given all inputs, above that of their marginal laws."""
-    return sum(float(each.full.held_out.mean()) - each.link.marginal for each in links)
-
-
-def learners_in(laws: Sequence[Law]) -> str:
-    """Words for the learners that count in these ``laws``."""
+def learners_in(laws: Sequence[Law]) -> list[str]:
+    """Words for the learners that count in these ``laws``, the weightiest first."""
     weights: dict[str, float] = {}
     for law in laws:
         for name, weight in law.weights.items():
             weights[name] = weights.get(name, 0) + weight / len(laws)
-    names = [
-        name
-        for name in sorted(weights, key=weights.__getitem__, reverse=True)
-        if name and weights[name] > _NOTED_WEIGHT
-    ]
-    return ", with ".join(names)
+    ranked = sorted(weights, key=weights.__getitem__, reverse=True)
+    return [name for name in ranked if name and weights[name] > _NOTED_WEIGHT]
 
 
 def note_learners(used: Sequence[str], run: Run) -> None:
-    """Say what was learned. The words of unused learners are empty."""
-    if words := "; ".join(filter(None, used)):
-        run.note(f"Learned on four fifths of the rows at a time, and judged on the rest: {words}.")
+    """Say what was learned."""
+    if used:
+        run.note(f"Learned from part of the rows at a time, and judged on the others: {'; '.join(used)}.")
     else:
         run.note("Learners were tried, and found nothing that held on other rows.")

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from ..._errors import check_integer
 from ..._learners.folds import bounded_rows
+from ..._learners.inputs import balanced, numbers_of, principal_components
 from ..._options import Run
-from ..._samples.table import Table, joined
+from ..._samples.table import Table
 from ..common.batches import mapped, mixed, one_problem, stacked, with_weight
 from ..common.bounds import between, within_bounds
 from ..common.outcome import Outcome
@@ -30,7 +31,7 @@ _MOST_RESOLVED = 5  # columns; in more, the slope of a surface is lost in the cu
 
 # Budgets of time.
 _RESIDUAL_K = 16
-_LEAST_SHOWN, _SHOWN_VALUES = 512, 2**15
+_SHOWN_ROWS, _SHOWN_COLUMNS = 1024, 32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,6 +88,9 @@ class Copula(InformationMethod):
         d = sum(part.width for part in (*parts, given))
         if d <= _MOST_RESOLVED and all(part.width for part in parts):
             outcome = with_unresolved_noise(outcome, given.numbers.shape[1], d)
+        if "normal" in outcome.diagnostics and len(parts) == 2 and max(part.width for part in parts) > 1:
+            linear = {**outcome.diagnostics, "projection": outcome.diagnostics["normal"]}
+            outcome = replace(outcome, diagnostics=linear, in_nats=(*outcome.in_nats, "projection"))
         return within_bounds(outcome) if any(part.width for part in parts) else outcome
 
     def _counted(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
@@ -105,7 +109,7 @@ class Copula(InformationMethod):
             counted = None
             if bool((need < 1).any()):
                 counted = self._bounded(scores, condition, run)
-                need = need.maximum(unresolved(counted, given.numbers.shape[1]))
+                need = need.maximum(unresolved(counted, given.numbers.shape[1], sum(each.columns for each in (*parts, given))))
                 if not need.any():
                     return counted
             found = []
@@ -133,8 +137,8 @@ class Copula(InformationMethod):
             return some, z, run.at(kept)
 
         if counted is None:  # then only for the diagnostics
-            some, z, own = on(max(_LEAST_SHOWN, _SHOWN_VALUES // (1 + joined([*parts, given]).width)))
-            some = normal_scores([*some, z], run.seed)
+            some, z, own = on(_SHOWN_ROWS)
+            some = normal_scores([_narrowed(each) for each in (*some, z)], run.seed)
             counted = self._information(some[:-1], some[-1], own)
         some, z, own = on(MOST_LEARNED)
         neighbours = Copula(k=min(_RESIDUAL_K, default_k(size)))._bounded
@@ -144,3 +148,10 @@ class Copula(InformationMethod):
             learned = replace(learned, terms=None)
         outcome = replace(mixed(learned, counted, 1 - weight) if weight < 1 else learned, bounds=most)
         return with_weight(within_bounds(outcome), counted, weight)
+
+
+def _narrowed(table: Table) -> Table:
+    """A wide table of one problem, with its leading principal components for its numbers."""
+    if table.width <= _SHOWN_COLUMNS:
+        return table
+    return Table(principal_components(balanced(numbers_of(table)), _SHOWN_COLUMNS // 4).T[None], table.labels)

@@ -18,7 +18,7 @@ from ..common.outcome import Outcome
 from ..fitted_density.shortfall import LackOfFit, lack_of_fit, marginal_lack_of_fit, shortfall
 from .frame import normal_scores, without_outliers
 
-_ROWS_A_CLASS = 10  # with fewer, no table of labels can be learned
+_ROWS_A_CLASS = 100  # with fewer, the components learn their rows' labels by heart
 
 
 class Joint(NamedTuple):
@@ -64,9 +64,12 @@ def joint_information(joint: Joint, run: Run, c: DensityConstants) -> Outcome:
         spaces.append(joint.space(1 - given, [given]))
     signs = lack_of_fit(model, cross_entropies(model, [whole_space(model, spaces[0].codes)]), run)
     margins = [
-        (sign, marginal_lack_of_fit(model, columns, signs, run))
-        for sign, columns, _ in spaces
-        if 1 < len(columns) < joint.numbers.shape[1]
+        (
+            sign,
+            signs if len(columns) == len(model.scale) else marginal_lack_of_fit(model, columns, signs, run),
+        )
+        for sign, columns, _ in spaces[1:]
+        if len(columns) > 1
     ]
     entropies = cross_entropies(model, spaces)
     shift, bias_error = hidden_information(entropies.gap.mean()[None], signs, margins, c)

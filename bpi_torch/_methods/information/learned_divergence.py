@@ -13,9 +13,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._density.variance import variance_inflation
 from ..._devices import send
 from ..._learners.choice import learners_of
+from ..._learners.density.classes import class_densities
 from ..._learners.folds import bounded_rows, folds
 from ..._learners.inputs import Inputs
 from ..._learners.protocol import Task
@@ -29,10 +29,11 @@ from ..common.constants import ChainConstants
 from ..common.outcome import Outcome
 from .binormal import binormal_scores
 from .blind_spot import warn_if_blind, with_blind_spot
-from .conclusion import DEBUG, gap, learners_in, note_learners, optimism
+from .conclusion import Signs, allowances, gap, learners_in, note_learners, optimism
 from .copula import Copula
 from .divergence import copula_divergence
-from .learned import MOST_LEARNED
+from .frame import pooled_scores, without_outliers
+from .learned import DEBUG, MOST_LEARNED, inflation_of, may_have_density
 from .method import refuse_gradients
 from .mixed_laws import mixed_divergence
 from .need import LEAST_ROWS, non_normality, ramp, sparsity
@@ -68,7 +69,7 @@ def default_divergence(method: Copula, p: Table, q: Table, order: float, run: Ru
 def _need(p: Table, q: Table, run: Run) -> Tensor:
     """``(B,)``, as for information. Two fitted normal laws also need as many rows as they have parameters."""
     refuse_gradients(Copula(), [p, q])
-    if run.learner != "auto" or p.width + p.labels.shape[2] - len(p.atoms) < 2:
+    if run.learner != "auto" or p.columns - len(p.atoms) < 2:
         return p.numbers.new_full((len(p.numbers),), float(run.learner != "auto"))
     need = sparsity(p).maximum(sparsity(q))
     crowding = math.log2(max(p.width, 1) ** 2 / min(p.numbers.shape[1], q.numbers.shape[1])) + 1
@@ -92,7 +93,7 @@ def _between_densities(method: Copula, order: float, blind: bool, p: Tensor, q: 
 
 def _learned(method: Copula, p: Table, q: Table, order: float, run: Run) -> Outcome:
     """For one problem."""
-    device, c, size = p.numbers.device, ChainConstants(), p.numbers.shape[1]
+    device, size = p.numbers.device, p.numbers.shape[1]
     kept = [bounded_rows(each.numbers.shape[1], run.seed, device, MOST_LEARNED // 2) for each in (p, q)]
     p, q = (
         each.map(lambda points, rows=rows: points[:, rows]) for each, rows in zip((p, q), kept, strict=True)
@@ -100,41 +101,37 @@ def _learned(method: Copula, p: Table, q: Table, order: float, run: Run) -> Outc
     run = replace(run.periodic(()), window=run.window.at(kept[0]), q_window=run.q_window.at(kept[1]))
     sides = list(zip((p, q), (run.window, run.q_window), strict=True))
     fold = torch.cat([folds(each.numbers.shape[1], window, run.seed, device) for each, window in sides])
-    lines = [(torch.cat([each.numbers[0].double(), each.labels[0]], 1).T, window) for each, window in sides]
-    inflation = max(float(variance_inflation(*each).mean()) for each in lines)
+    inflation = max(inflation_of(*side) for side in sides)
     pooled = Table(torch.cat([p.as_recorded, q.as_recorded], 1), torch.cat([p.labels, q.labels], 1), p.period)
     n, total = len(kept[0]), len(fold)
-    first = torch.arange(total, device=device) < n
-    task = Task(Inputs.of([pooled]), first[None].long(), 2, first[None, :1], fold, inflation, run.seed)
-    [law], [base] = (fit_laws(task, learners) for learners in (learners_of(run.learner), []))
+    second = torch.arange(total, device=device) >= n
+    task = Task(Inputs.of([pooled]), second[None].long(), 2, second[None, -1:], fold, inflation, run.seed)
+    learners = learners_of(run.learner)
+    if may_have_density(p, 1, run):
+        numbers = without_outliers(pooled.numbers, torch.cat(pooled_scores(p.numbers, q.numbers), 1))[0]
+        learners.append(
+            partial(class_densities, numbers, (n, total - n), (run, replace(run, window=run.q_window)))
+        )
+    [law], [base] = fit_laws(task, learners), fit_laws(task, [])
 
     own = law.held_out.clamp(math.log(_SURE), -_SURE)
-    odds = (own - (-own.expm1()).log()) * (2 * first - 1)
+    odds = (own - (-own.expm1()).log()) * (1 - 2 * second)
     jitter = torch.randn(total, generator=generator(run.seed, "odds"), dtype=torch.float64, device="cpu")
     odds = (odds + _JITTER * send(jitter, device))[None, :, None]
     outcome = copula_divergence(method, odds[:, :n], odds[:, n:], order, run, edges=False)
 
     # An error of variance v in the log odds costs the score v p (1 - p) / 2, and the divergence v alpha / 2.
     scale = (1 + order) / (own.exp() * -own.expm1()).mean().clamp(min=1 / total)
-    excess = (gap(law) - gap(base)) * scale
-    added = optimism(outcome.value[0], excess, run)
-    DEBUG.append(
-        [
-            float(v)
-            for v in (
-                outcome.value,
-                excess,
-                outcome.bias_or_zero,
-                outcome.variance.sqrt(),
-                odds[0, :n].mean() - math.log(n / (total - n)),
-            )
-        ]
-    )
-    unseen = c.unseen * inflation * (1 + order) * (1 / n + 1 / (total - n))
-    note_learners([learners_in([law])], run)
+    excess, zero = (gap(law) - gap(base))[None] * scale, torch.zeros_like(outcome.value)
+    chance = zero + inflation * (1 + order) * (1 / n + 1 / (total - n))
+    signs = Signs(outcome.value, excess, zero, zero, chance)
+    DEBUG.extend(torch.stack(signs[:4], 1).tolist())
+    below, above = allowances(signs, ChainConstants())
+    note_learners(learners_in([law]), run)
+    outcome = outcome if n == size else replace(outcome, terms=None)
     return replace(
-        moved(outcome if n == size else replace(outcome, terms=None), outcome.value + added),
-        variance=outcome.variance + excess.abs() * inflation * (1 / n + 1 / (total - n)),
-        bias_error=outcome.bias_or_zero.hypot(c.gap_above * excess.abs() + unseen),
-        low_bias_error=outcome.low_bias.hypot(c.gap_below * added.abs()),
+        moved(outcome, outcome.value + optimism(signs) * isinstance(run.learner, str)),
+        variance=outcome.variance + excess.abs() * chance,
+        bias_error=outcome.bias_or_zero.hypot(above),
+        low_bias_error=outcome.low_bias.hypot(below),
     )

@@ -52,9 +52,9 @@ def warn_if_unresolved(outcome: Outcome, rows: int, run: Run) -> None:
     if outcome.at_least is not None and not warned and outcome.at_least.any():
         run.warn(
             ReliabilityWarning(
-                f"The estimate is near the most that {rows} rows can show, and only a lower bound: at their "
-                "finest scale, one variable is a function of the others. If it is so exactly, the truth is "
-                "unbounded. Otherwise add rows."
+                f"The estimate is near the most that {rows} rows can show, and only a lower bound: one "
+                "variable follows the others too finely or too intricately for them. If it is an exact "
+                "function, the truth is unbounded. Otherwise add rows."
             )
         )
 

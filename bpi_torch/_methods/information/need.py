@@ -18,6 +18,7 @@ from ..._devices import in_batches
 from ..._memory import row_chunks
 from ..._samples.table import Table, cells, joined
 from ..._samples.window import Window
+from ..common.constants import ShrinkageConstants
 from ..common.moments import skewness
 from ..common.outcome import Outcome
 
@@ -26,6 +27,7 @@ _LEAST_CELL = 20  # rows for each combination of labels
 _ROWS_FOR_TWO, _GROWTH = 400, 40  # rows that resolve two columns, and the factor for each further one
 _RANK_BLUR = 30  # over the rows: the variance below which the noise of ranks matters
 _ROWS_A_COLUMN = 10  # that a normal law needs
+_NEGLIGIBLE = 0.01  # nats
 _SIGNIFICANT = 3.0  # standard errors
 
 # Budgets of time.
@@ -116,7 +118,7 @@ def need_of_information(parts: Sequence[Table], given: Table, window: Window) ->
     """``(B,)`` for variables of normal scores. Two single columns leave nothing to select or to summarise."""
     whole = joined([*parts, given])
     batch, rows, d = whole.numbers.shape
-    if d + whole.labels.shape[2] <= 2:
+    if whole.columns <= 2:
         return whole.numbers.new_zeros(batch, dtype=torch.float64)
     need = sparsity(whole)
     if not (whole.discrete or whole.period) and need.any():
@@ -124,14 +126,21 @@ def need_of_information(parts: Sequence[Table], given: Table, window: Window) ->
     return need if d < 2 or d > rows // 2 else need.maximum(sharpness(tightest_link(whole.numbers), rows))
 
 
-def unresolved(counted: Outcome, rows: int) -> Tensor:
-    """``(B,)``: 1 where the neighbours' estimate shows that the noise is finer than they can see."""
-    need = sharpness(counted.value, rows) * (counted.bounds is None or counted.bounds[:, 1].isinf())
+def unresolved(counted: Outcome, rows: int, columns: int) -> Tensor:
+    """``(B,)``: 1 where the neighbours' own estimate shows that they fall short.
+
+    The noise may be finer than they can see. Or, beyond a pair, their allowance for bias may exceed their noise.
+    """
+    assert counted.bounds is not None
+    need = sharpness(counted.value, rows) * counted.bounds[:, 1].isinf()
+    if columns > 2:
+        usual = (counted.variance + (ShrinkageConstants().unseen / rows) ** 2 + _NEGLIGIBLE**2).sqrt()
+        need = need.maximum(ramp(3 * (counted.bias_or_zero / usual - 1.25)))
     return need if counted.at_least is None else need.maximum(counted.at_least)
 
 
 def can_learn(parts: Sequence[Table], given: Table) -> bool:
     """Whether there are rows for the folds, and a target for the learners, which know no laws on circles."""
-    links = sum(part.width + part.labels.shape[2] for part in parts[1:])
+    links = sum(part.columns for part in parts[1:])
     circles = sum(bool(part.period) for part in parts)
     return given.numbers.shape[1] >= LEAST_ROWS and circles < 2 and (len(parts) == 2 or links <= _MOST_LINKS)

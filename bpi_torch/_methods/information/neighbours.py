@@ -47,9 +47,9 @@ def neighbour_information(method: Any, parts: Sequence[Table], given: Table, run
         *parts, given = (scores_within(part, given.labels) for part in (*parts, given))
     curve, terms, dimension = information_curve(parts, given, octaves(k), run.search, run.window)
     outcome = outcome_of(replace(method, k=k), curve, terms, InformationConstants())
-    bias_error = outcome.bias_or_zero.hypot(shrinkage_error(curve, outcome.value, ShrinkageConstants()))
+    above = outcome.bias_or_zero.hypot(shrinkage_error(curve, outcome.value, ShrinkageConstants()))
     return replace(
-        outcome, bias_error=bias_error, diagnostics={**outcome.diagnostics, "dimension": dimension}
+        outcome, bias_error=above, low_bias_error=outcome.bias_error, diagnostics={**outcome.diagnostics, "dimension": dimension}
     )
 
 

@@ -32,10 +32,10 @@ Neighbours = Callable[[list[Table], Table, Run], Outcome]
 
 
 class Shortfall(NamedTuple):
-    """``terms`` ``(n,)`` have the divergence as their mean. ``dependence`` is the neighbours' part of it."""
+    """``terms`` ``(n,)`` have the divergence as their mean, and ``dependence`` is its second part."""
 
     terms: Tensor
-    dependence: Outcome | None = None
+    dependence: Tensor
 
 
 def log_spacing_density(values: Tensor, reach: int = _SPACING) -> Tensor:
@@ -53,12 +53,13 @@ def shortfall(
     law: Law, inputs: Inputs | None, neighbours: Neighbours, inflation: float, run: Run
 ) -> Shortfall:
     """``inputs`` is None for a law that has none."""
+    zero = law.held_out.new_zeros(())
     if not len(law.summary):
-        return Shortfall(torch.zeros_like(law.held_out))
+        return Shortfall(zero.expand_as(law.held_out), zero)
     residual, mean, mean_square = law.summary
     terms = _non_uniformity(residual, inflation)
     if inputs is None:
-        return Shortfall(terms)
+        return Shortfall(terms, zero)
     summaries = [torch.stack([mean, mean_square - mean.square()])]
     if d := len(inputs.numbers):
         relevance, leading = law.relevance[:d].topk(min(d, _SUMMARISED))
@@ -69,7 +70,7 @@ def shortfall(
         found.append(neighbours(parts, parts[0].nothing(), run))
     most = max(found, key=lambda each: float(each.value))
     assert most.terms is not None
-    return Shortfall(terms + most.terms[0] * (most.value > 0), most)
+    return Shortfall(terms + most.terms[0] * (most.value > 0), most.value[0].clamp(min=0))
 
 
 def _non_uniformity(residual: Tensor, inflation: float) -> Tensor:
