@@ -16,6 +16,7 @@ from bpi_torch._methods.common.constants import DimensionConstants
 from bpi_torch._methods.dimension.curve import Curve, measure_curve
 from bpi_torch._methods.dimension.extrapolated import log_dimension
 from bpi_torch._options import Run
+from bpi_torch._samples.window import INDEPENDENT
 
 from ..dimension import SUITES, Draw, cube, normal, paraboloid, sphere, swiss_roll, torus
 from . import Case, Group, cached
@@ -143,8 +144,8 @@ _OWN: dict[int, dict[Draw, tuple[int, ...]]] = {
 
 def _measure(draw: Draw, rows: int, d: int, rng: Generator) -> Curve:
     points = torch.from_numpy(np.stack([draw(rng, rows, d) for _ in range(_SAMPLES)]))
-    k = bpi.Extrapolated()._settled(rows, 0).k
-    return measure_curve(points, k, None, Run.from_options({}))[0]
+    k = bpi.Extrapolated()._settled(rows, INDEPENDENT).k
+    return measure_curve(points, k, None, Run.from_options({})).curve
 
 
 def cases() -> Iterator[Case]:

@@ -46,7 +46,7 @@ def intrinsic_dimension(
         options: See :class:`Options`.
 
     Returns:
-        An :class:`Estimate` of the batch shape. The value is neither rounded nor capped at ``D``.
+        An :class:`Estimate` of the batch shape. The value is not rounded. The default's is at most ``D``.
     """
     chosen = checked_method(method, Extrapolated())
     run = Run.from_options(options)

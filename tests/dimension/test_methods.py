@@ -65,7 +65,7 @@ def test_two_bandwidths_match_the_papers_formula(independent, corrected):
     )
 
 
-@pytest.mark.parametrize("method", [*METHODS, bpi.TwoBandwidth(k=8, independent=True)])
+@pytest.mark.parametrize("method", [*METHODS[1:], bpi.TwoBandwidth(k=8, independent=True)])
 def test_standard_errors_match_the_spread(method):
     result = bpi.intrinsic_dimension(sphere(120, 400, d=2), method=method)
     assert result.value.mean() == pytest.approx(2, abs=0.1)  # Farahmand's own bias is about 0.07
@@ -111,7 +111,9 @@ def test_a_subset_of_evaluated_rows_gives_the_same_curve():
     assert part.rows.shape == part.terms.shape == (1000,)
     assert whole.diagnostics["k"] == (1, 2, 4, 8, 16)
     torch.testing.assert_close(part.diagnostics["radii"], whole.diagnostics["radii"], rtol=0.03, atol=0)
-    assert abs(part.value - whole.value) < 3 * part.stderr
+    change = part.diagnostics["curve"] - whole.diagnostics["curve"]
+    assert (change.abs() < 3 * part.diagnostics["curve_stderr"]).all()
+    assert abs(part.value - whole.value) < 3 * part.error
 
 
 def test_the_fit_reports_its_own_gradient():

@@ -19,6 +19,8 @@ from .classical import pair_factor, summaries
 # Rows are weighted by their inverse squared bias. That goes as r^-2 at edges and as r^-4 under curvature.
 _WEIGHT_POWER = 3
 _EQUAL_SHARE = 10  # one row in so many keeps the full weight, which bounds the cost in variance
+_THINNER = 4  # the standard errors by which a row must see fewer dimensions than most, to be set apart
+_SWAY = 0.1  # the relative change of the curve from which such rows matter
 _FLOOR = 0.01  # keeps the logarithms finite and the covariance regular on a lattice
 
 
@@ -40,16 +42,38 @@ class Curve(NamedTuple):
     unevenness: Tensor
 
 
-def measure_curve(points: Tensor, k: int, rows: Tensor | None, run: Run) -> tuple[Curve, Tensor, Tensor]:
-    """The curve up to rank ``k``, each row's share ``(B, N, S)`` in its error, and its log radii ``(B, S)``.
+class Measurement(NamedTuple):
+    """A curve, and how ``N`` rows made it.
 
-    ``rows`` ``(N,)`` are evaluated against all of ``points`` ``(B, T, D)``; None stands for all.
+    Attributes:
+        shares: ``(B, N, S)``: each row's share in the curve's error.
+        log_radius: ``(B, S)``.
+        left_out: ``(B, N)`` bool: the rows of a thinner minority, which have no weight.
+    """
+
+    curve: Curve
+    shares: Tensor
+    log_radius: Tensor
+    left_out: Tensor
+
+
+def measure_curve(
+    points: Tensor, k: int, rows: Tensor | None, run: Run, *, majority: bool = True
+) -> Measurement:
+    """The curve up to rank ``k``.
+
+    Args:
+        rows: ``(N,)`` are evaluated against all of ``points`` ``(B, T, D)``; None stands for all.
+        majority: Whether to leave out a thinner minority.
     """
     octaves, total = k.bit_length() - 1, points.shape[1]
     table = summaries(points, run, range(1, k + 1), _by_octave, rows)
     inverse, log_r = table[..., :octaves], table[..., octaves:]
 
-    weight = _weights(log_r[..., -1])[..., None]
+    widths = 2.0 ** torch.arange(octaves, dtype=table.dtype, device=table.device)
+    own = inverse @ widths / (k - 1)
+    left_out = _thinner(own, _weights(log_r[..., -1]), k) & majority
+    weight = _weights(log_r[..., -1].masked_fill(left_out, math.inf))[..., None]
     seen = (weight * inverse).sum(1)
     if not bool((seen[:, -1] > 0).all()):
         raise InputError(
@@ -59,7 +83,6 @@ def measure_curve(points: Tensor, k: int, rows: Tensor | None, run: Run) -> tupl
     seen = torch.maximum(seen, _FLOOR * seen[:, -1:])
     shares = weight * (1 - inverse / seen[:, None])
     shares = shares - weight * shares.sum(1, keepdim=True)
-    widths = 2.0 ** torch.arange(octaves, dtype=seen.dtype, device=seen.device)
     noise = _covariance(shares, weight, widths, table.shape[1] / total, run.window)
 
     ends = (weight * log_r).sum(1)
@@ -68,11 +91,11 @@ def measure_curve(points: Tensor, k: int, rows: Tensor | None, run: Run) -> tupl
     log_largest = math.log(0.75 * k / others(total, run.window, k)) * seen[:, -2:].mean(-1, keepdim=True)
     size = (log_radius - log_radius[:, -1:] + log_largest).clamp(min=-100).exp()  # no underflow to 0
 
-    own = inverse @ widths / (k - 1)
     level = own.mean(-1, keepdim=True)
     log_volume = (log_r[..., -1] - log_r[..., -1].mean(-1, keepdim=True)) / level
     thinning = torch.cosine_similarity(log_volume, own / level - 1, dim=-1)
-    return Curve(-seen.log(), noise, size, thinning, k * log_volume.square().mean(-1)), shares, log_radius
+    curve = Curve(-seen.log(), noise, size, thinning, k * log_volume.square().mean(-1))
+    return Measurement(curve, shares, log_radius, left_out)
 
 
 def _by_octave(log_r: Tensor) -> Tensor:
@@ -92,6 +115,17 @@ def _weights(log_radius: Tensor) -> Tensor:
     """
     dense = kth_least(log_radius, 1 + log_radius.shape[1] // _EQUAL_SHARE, 1)
     return (_WEIGHT_POWER * (dense - log_radius).clamp(max=0)).softmax(-1)
+
+
+def _thinner(own: Tensor, weight: Tensor, k: int) -> Tensor:
+    """``(B, N)`` bool: the rows that see far fewer dimensions than most, if they would sway the curve.
+
+    Such rows have small balls, and so the largest weights. ``own`` is each row's estimate of ``1 / d``, whose
+    relative error is ``1 / sqrt(k)``.
+    """
+    usual = kth_least(own.detach(), 1 + own.shape[1] // 2, 1)
+    thin = own > math.exp(_THINNER / math.sqrt(k)) * usual
+    return thin & ((weight * thin * (own / usual - 1)).sum(1, keepdim=True) > _SWAY)
 
 
 def _covariance(shares: Tensor, weight: Tensor, widths: Tensor, evaluated: float, window: Window) -> Tensor:

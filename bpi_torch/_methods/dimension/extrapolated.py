@@ -1,4 +1,4 @@
-"""The default dimension estimator: the dimension at each octave of k, followed down to scale zero."""
+"""The default dimension estimator: a curve over k followed to scale zero, and gaps in local spectra."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._errors import InputError, check_integer
+from ..._errors import InputError, ReliabilityWarning, check_integer
 from ..._memory import row_chunks
 from ..._options import Run
 from ..._samples.seeds import permutation
@@ -17,7 +17,8 @@ from ..common.extrapolation import Extrapolation, extrapolate
 from ..common.outcome import Outcome
 from ..entropy.leave_one_out import others
 from .classical import DimensionMethod
-from .curve import Curve, measure_curve
+from .curve import Curve, Measurement, measure_curve
+from .gaps import measure_spectrum, weigh
 from .priors import bias_priors
 
 _LEAST_K = 4  # two octaves, the fewest that show a slope
@@ -31,7 +32,7 @@ class Extrapolated(DimensionMethod):
 
     ``j log(r_(j+1) / r_j)`` has the mean ``1 / d`` on a flat density. Its means over j = 1, 2 to 3, 4 to 7
     and so on give a curve of dimension against scale, which edges, curvature and noise bend in known ways.
-    The value is that curve at scale zero, averaged over the explanations that fit; ``bias_error`` is what
+    That curve is followed to scale zero, and averaged over the explanations that fit; ``bias_error`` is what
     they leave open. ``diagnostics`` holds ``curve`` and ``curve_stderr`` at the ranks ``k`` with which the
     octaves start, and their ``radii``.
 
@@ -39,10 +40,14 @@ class Extrapolated(DimensionMethod):
     count alike. Edges, curvature and disturbances (noise off the manifold, folds and near-copies) each have a
     few normal priors, whose 110 combinations are averaged by their posterior probabilities. The posterior
     variance that sampling does not explain is multiplied by 3.4, because no real curve follows a prior
-    exactly.
+    exactly. A minority of rows that see far fewer dimensions than the others is left out, with a warning.
+
+    The principal axes of 64 neighbourhoods, of 16 to ``2 k`` rows, give a second measurement. If their
+    variances drop by a factor of e after the m-th, the value moves to m as far as the curve agrees, or as the
+    curve's further dimensions are noise behind that gap. It never exceeds the number of columns.
 
     Attributes:
-        k: The farthest neighbour, a power of two. By default 128, or at most a quarter of the rows.
+        k: The curve's farthest neighbour, a power of two. By default 128, or at most a quarter of the rows.
         n: How many rows, chosen at random, are evaluated against all the others. By default up to 32,768;
             all of them with ``window=``.
 
@@ -71,29 +76,67 @@ class Extrapolated(DimensionMethod):
         return replace(self, k=k, n=n)
 
     def _estimate(self, points: Tensor, run: Run) -> Outcome:
+        method, rows, measured = self._measure(points, run, majority=True)
+        assert method.k
+        if share := float(measured.left_out.double().mean(1).max()):
+            run.warn(
+                ReliabilityWarning(
+                    f"About {share:.0%} of the rows see far fewer dimensions than the others, and were left "
+                    "out. Use bpi.local_dimension to tell the parts apart."
+                )
+            )
+        fit = log_dimension(measured.curve, DimensionConstants())
+        spectrum = measure_spectrum(points, 2 * method.k, run)
+        among = others(points.shape[1], run.window, method.k)
+        verdict = weigh(spectrum, measured.curve, among, fit.value, fit.variance + fit.bias_variance)
+        variance = (verdict.slope.square() * fit.variance).minimum(verdict.variance)
+        fit = fit._replace(
+            variance=variance,
+            bias_variance=verdict.variance - variance,
+            gradient=verdict.slope[:, None] * fit.gradient,
+        )
+        columns = torch.full_like(verdict.value, points.shape[2])
+        outcome = _outcome(method, rows, measured, verdict.value.exp().minimum(columns), fit)
+        return replace(outcome, bounds=torch.stack([torch.zeros_like(columns), columns], 1))
+
+    def _from_distances(self, points: Tensor, run: Run) -> Outcome:
+        """The curve of all rows at scale zero, for methods that model the distances themselves."""
+        method, rows, measured = self._measure(points, run, majority=False)
+        fit = log_dimension(measured.curve, DimensionConstants())
+        return _outcome(method, rows, measured, fit.value.exp(), fit)
+
+    def _measure(
+        self, points: Tensor, run: Run, *, majority: bool
+    ) -> tuple[Extrapolated, Tensor | None, Measurement]:
+        """The settled method, the rows that it evaluates, and their curve."""
         size = points.shape[1]
         method = self._settled(size, run.window)
         k, n = method.k, method.n
         assert k
-        assert n
         rows = None if n == size else permutation(size, run.seed, "dimension", device=points.device)[:n]
-        curve, shares, log_radius = measure_curve(points, k, rows, run)
-        fit = log_dimension(curve, DimensionConstants())
-        value, seen = fit.value.exp(), curve.log_dimension.detach().exp()
-        return Outcome(
-            method,
-            value,
-            fit.variance * value.square(),
-            value * fit.bias_variance.sqrt(),
-            terms=value[:, None] * (1 + n * torch.einsum("bns,bs->bn", shares, fit.gradient)),
-            rows=rows,
-            diagnostics={
-                "k": tuple(2**octave for octave in range(seen.shape[1])),
-                "curve": seen,
-                "curve_stderr": curve.noise.detach().diagonal(dim1=1, dim2=2).sqrt() * seen,
-                "radii": log_radius.detach().exp(),
-            },
-        )
+        return method, rows, measure_curve(points, k, rows, run, majority=majority)
+
+
+def _outcome(
+    method: Extrapolated, rows: Tensor | None, measured: Measurement, value: Tensor, fit: Extrapolation
+) -> Outcome:
+    """The dimension ``value``, with the errors that ``fit`` gives its logarithm."""
+    curve, shares = measured.curve, measured.shares
+    seen = curve.log_dimension.detach().exp()
+    return Outcome(
+        method,
+        value,
+        fit.variance * value.square(),
+        value * fit.bias_variance.sqrt(),
+        terms=value[:, None] * (1 + shares.shape[1] * torch.einsum("bns,bs->bn", shares, fit.gradient)),
+        rows=rows,
+        diagnostics={
+            "k": tuple(2**octave for octave in range(seen.shape[1])),
+            "curve": seen,
+            "curve_stderr": curve.noise.detach().diagonal(dim1=1, dim2=2).sqrt() * seen,
+            "radii": measured.log_radius.detach().exp(),
+        },
+    )
 
 
 def log_dimension(curve: Curve, constants: DimensionConstants) -> Extrapolation:

@@ -163,7 +163,7 @@ class TwoBandwidth(DimensionMethod):
 def _constants(points: Tensor, run: Run) -> dict[str, float]:
     """The arguments of ``predicted_mse`` from a pilot estimate, averaged over the batch."""
     size = points.shape[1]
-    pilot = Extrapolated(n=None if run.window else _PILOT_ROWS)._estimate(points, run)
+    pilot = Extrapolated(n=None if run.window else _PILOT_ROWS)._from_distances(points, run)
     assert pilot.bias_error is not None
     d, seen = pilot.value[:, None], pilot.diagnostics["curve"]
     ranks = seen.new_tensor(pilot.diagnostics["k"])

@@ -1,0 +1,116 @@
+"""The default's use of gaps in local spectra: where they must decide, and where they must not."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import bpi_torch as bpi
+from benchmarks.calibrate.dimension import banana, helix
+from benchmarks.dimension import cube, normal, paraboloid, sphere, torus
+from benchmarks.manifolds_development import arcs, continents, dust, henon, sheared, slab
+from bpi_torch._methods.common.constants import DimensionConstants
+from bpi_torch._methods.dimension.curve import measure_curve
+from bpi_torch._methods.dimension.extrapolated import log_dimension
+from bpi_torch._methods.dimension.gaps import measure_spectrum, weigh
+from bpi_torch._options import Run
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*too few to measure")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def embedded(rng, x, columns, noise=0.0):
+    basis = np.linalg.qr(rng.normal(size=(columns, x.shape[1])))[0].T
+    return x @ basis + noise * rng.normal(size=(len(x), columns))
+
+
+def assert_reads(result, d, tolerance):
+    low, high = result.interval()
+    assert float(result) == pytest.approx(d, rel=tolerance)
+    assert low <= d <= high
+
+
+@pytest.mark.parametrize(
+    ("draw", "d", "columns", "noise"),
+    [
+        (cube, 3, 30, 0.03),
+        (cube, 12, 200, 0.02),
+        (sphere, 1, 2, 0.03),
+        (sphere, 2, 30, 0.04),
+        (torus, 2, 30, 0.04),
+        (paraboloid, 2, 30, 0.025),
+        (helix, 1, 20, 0.015),
+    ],
+)
+def test_the_dimension_above_the_noise(rng, draw, d, columns, noise):
+    assert_reads(bpi.intrinsic_dimension(embedded(rng, draw(rng, 3000, d), columns, noise)), d, 0.03)
+
+
+def test_more_rows_do_not_sink_the_estimate_into_the_noise(rng):
+    x = embedded(rng, cube(rng, 20_000, 3), 30, 0.03)
+    assert_reads(bpi.intrinsic_dimension(x, method=bpi.Extrapolated(n=1000)), 3, 0.03)
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+@pytest.mark.parametrize(("draw", "d"), [(cube, 50), (normal, 30), (sphere, 25), (sheared, 25), (banana, 20)])
+def test_many_dimensions(rng, draw, d, noise):
+    assert_reads(bpi.intrinsic_dimension(embedded(rng, draw(rng, 2000, d), 80, noise)), d, 0.04)
+
+
+@pytest.mark.parametrize(
+    ("draw", "d"), [(dust, 1.5), (henon, 1.26), (slab, 3), (continents, 15), (arcs, 6), (torus, 10)]
+)
+def test_gaps_that_the_distances_contradict_do_not_decide(rng, draw, d):
+    assert float(bpi.intrinsic_dimension(draw(rng, 2500, d))) == pytest.approx(d, rel=0.2)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(8, 2), (20, 3), (100, 1), (300, 12)])
+def test_the_value_never_exceeds_the_columns(rng, rows, columns):
+    result = bpi.intrinsic_dimension(rng.normal(size=(30, rows, columns)), window=0)
+    assert (result.value <= columns).all()
+    assert (result.error > 0).all()
+    assert result.bounds.tolist() == [[0, columns]] * 30
+
+
+@pytest.mark.parametrize(("thin", "share"), [(2, 0.25), (5, 0.25), (1, 0.1)])
+def test_a_thinner_minority_is_left_out_with_a_warning(rng, thin, share):
+    few = int(3000 * share)
+    x = np.r_[embedded(rng, cube(rng, 3000 - few, 8), 20), 3 + embedded(rng, cube(rng, few, thin), 20)]
+    with pytest.warns(bpi.ReliabilityWarning, match="far fewer dimensions"):
+        assert float(bpi.intrinsic_dimension(rng.permutation(x))) == pytest.approx(8, rel=0.15)
+
+
+def test_the_spectrum_leaves_out_a_rows_own_group(rng):
+    # Each group is a short line, and only the other groups show the solid.
+    lines = rng.random((50, 1, 3)) + 0.01 * rng.random((50, 40, 1)) * rng.normal(size=(50, 1, 3))
+    points = torch.from_numpy(lines.reshape(1, -1, 3))
+    assert measure_spectrum(points, 32, Run.from_options({})).span == 1
+    windowed = Run.from_options({"window": 40})
+    assert measure_spectrum(points, 64, windowed).span == 3
+
+
+def test_angles_are_taken_the_short_way_round(rng):
+    turn = 2 * math.pi * rng.random((2000, 1))
+    x = (turn * np.arange(1, 7) + 0.05 * rng.normal(size=(2000, 6))) % (2 * math.pi)
+    assert_reads(bpi.intrinsic_dimension(x, period=2 * math.pi), 1, 0.03)
+
+
+def test_the_standard_error_matches_the_spread_where_no_gap_decides(rng):
+    result = bpi.intrinsic_dimension(np.stack([dust(rng, 400, 1.5) for _ in range(120)]), window=0)
+    assert 0.65 < result.value.std() / result.stderr.square().mean().sqrt() < 1.3
+
+
+def test_the_verdict_reports_its_own_slope(rng):
+    points, run = torch.from_numpy(np.stack([cube(rng, 300, 9) for _ in range(4)])), Run.from_options({})
+    curve = measure_curve(points, 64, None, run).curve
+    fit = log_dimension(curve, DimensionConstants())
+    estimate = fit.value.requires_grad_()
+    verdict = weigh(
+        measure_spectrum(points, 128, run), curve, 299, estimate, fit.variance + fit.bias_variance
+    )
+    torch.testing.assert_close(verdict.slope, torch.autograd.grad(verdict.value.sum(), estimate)[0])
