@@ -1,8 +1,9 @@
-"""The default intrinsic dimension on held-out manifolds of 1 to 70 dimensions, with and without noise.
+"""The default intrinsic dimension on manifolds of 1 to 70 dimensions, with and without noise.
 
 The first suite is that of Campadelli et al. (2015), doi:10.1155/2015/759567, as scikit-dimension draws it.
-The second has manifolds unlike those. No constant is calibrated on either. Noise is normal and in every
-column, and its deviation is a share of the root mean square of the columns' deviations.
+The second has manifolds unlike those. Both were held out until one run, after which the rule for noise was
+revised to mend ``Mp3_Paraboloid``. Noise is normal and in every column, and its deviation is a share of the
+root mean square of the columns' deviations.
 """
 
 from __future__ import annotations

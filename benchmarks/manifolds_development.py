@@ -59,6 +59,13 @@ def common_factor(rng: Generator, rows: int, d: int) -> np.ndarray:
     return normal(rng, rows, d) + normal(rng, rows, 1)
 
 
+def funnel(rng: Generator, rows: int, d: int) -> np.ndarray:
+    """A long, widening tube whose sides are bent into further columns."""
+    along = rng.lognormal(0, 0.8, (rows, 1))
+    across = 0.25 * along**0.5 * normal(rng, rows, d - 1)
+    return np.c_[5 * along, across, np.cos(across)]
+
+
 def henon(rng: Generator, rows: int, d: float) -> np.ndarray:
     """Henon's attractor, whose information dimension is 1.26."""
     x, y = 0.1 * rng.random((2, rows))
@@ -119,6 +126,7 @@ CASES: dict[int, dict[Draw, tuple[Any, ...]]] = {
         continents: (5, 15),
         power_law: (8, 20),
         common_factor: (6, 20),
+        funnel: (5, 12),
         henon: (1.26,),
         arcs: (6, 12, 20),
         dust: (0.7, 1.3, 1.7, 2.5),

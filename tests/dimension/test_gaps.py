@@ -9,11 +9,8 @@ import torch
 import bpi_torch as bpi
 from benchmarks.calibrate.dimension import banana, helix
 from benchmarks.dimension import cube, normal, paraboloid, sphere, torus
-from benchmarks.manifolds_development import arcs, continents, dust, henon, sheared, slab
-from bpi_torch._methods.common.constants import DimensionConstants
-from bpi_torch._methods.dimension.curve import measure_curve
-from bpi_torch._methods.dimension.extrapolated import log_dimension
-from bpi_torch._methods.dimension.gaps import measure_spectrum, weigh
+from benchmarks.manifolds_development import arcs, continents, dust, funnel, henon, sheared, slab
+from bpi_torch._methods.dimension.gaps import measure_spectrum
 from bpi_torch._options import Run
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few to measure")
@@ -63,7 +60,8 @@ def test_many_dimensions(rng, draw, d, noise):
 
 
 @pytest.mark.parametrize(
-    ("draw", "d"), [(dust, 1.5), (henon, 1.26), (slab, 3), (continents, 15), (arcs, 6), (torus, 10)]
+    ("draw", "d"),
+    [(dust, 1.5), (henon, 1.26), (slab, 3), (funnel, 12), (continents, 15), (arcs, 6), (torus, 10)],
 )
 def test_gaps_that_the_distances_contradict_do_not_decide(rng, draw, d):
     assert float(bpi.intrinsic_dimension(draw(rng, 2500, d))) == pytest.approx(d, rel=0.2)
@@ -103,14 +101,3 @@ def test_angles_are_taken_the_short_way_round(rng):
 def test_the_standard_error_matches_the_spread_where_no_gap_decides(rng):
     result = bpi.intrinsic_dimension(np.stack([dust(rng, 400, 1.5) for _ in range(120)]), window=0)
     assert 0.65 < result.value.std() / result.stderr.square().mean().sqrt() < 1.3
-
-
-def test_the_verdict_reports_its_own_slope(rng):
-    points, run = torch.from_numpy(np.stack([cube(rng, 300, 9) for _ in range(4)])), Run.from_options({})
-    curve = measure_curve(points, 64, None, run).curve
-    fit = log_dimension(curve, DimensionConstants())
-    estimate = fit.value.requires_grad_()
-    verdict = weigh(
-        measure_spectrum(points, 128, run), curve, 299, estimate, fit.variance + fit.bias_variance
-    )
-    torch.testing.assert_close(verdict.slope, torch.autograd.grad(verdict.value.sum(), estimate)[0])

@@ -43,7 +43,7 @@ class Extrapolated(DimensionMethod):
     exactly. A minority of rows that see far fewer dimensions than the others is left out, with a warning.
 
     The principal axes of 64 neighbourhoods, of 16 to ``2 k`` rows, give a second measurement. If their
-    variances drop by a factor of e after the m-th, the value moves to m as far as the curve agrees, or as the
+    variances drop by a factor of about 2.5 after the m-th, the value moves to m as far as the curve agrees, or as the
     curve's further dimensions are noise behind that gap. It never exceeds the number of columns.
 
     Attributes:
@@ -88,15 +88,9 @@ class Extrapolated(DimensionMethod):
         fit = log_dimension(measured.curve, DimensionConstants())
         spectrum = measure_spectrum(points, 2 * method.k, run)
         among = others(points.shape[1], run.window, method.k)
-        verdict = weigh(spectrum, measured.curve, among, fit.value, fit.variance + fit.bias_variance)
-        variance = (verdict.slope.square() * fit.variance).minimum(verdict.variance)
-        fit = fit._replace(
-            variance=variance,
-            bias_variance=verdict.variance - variance,
-            gradient=verdict.slope[:, None] * fit.gradient,
-        )
-        columns = torch.full_like(verdict.value, points.shape[2])
-        outcome = _outcome(method, rows, measured, verdict.value.exp().minimum(columns), fit)
+        fit = weigh(spectrum, measured.curve, among, fit)
+        columns = torch.full_like(fit.value, points.shape[2])
+        outcome = _outcome(method, rows, measured, fit.value.exp().minimum(columns), fit)
         return replace(outcome, bounds=torch.stack([torch.zeros_like(columns), columns], 1))
 
     def _from_distances(self, points: Tensor, run: Run) -> Outcome:
