@@ -43,8 +43,8 @@ class Extrapolated(DimensionMethod):
     exactly. A minority of rows that see far fewer dimensions than the others is left out, with a warning.
 
     The principal axes of 64 neighbourhoods, of 16 to ``2 k`` rows, give a second measurement. If their
-    variances drop by a factor of about 2.5 after the m-th, the value moves to m as far as the curve agrees, or as the
-    curve's further dimensions are noise behind that gap. It never exceeds the number of columns.
+    variances drop by a factor of about 2.5 after the m-th, the value moves to m as far as the curve agrees,
+    or as its further dimensions are noise behind that gap. It never exceeds the number of columns.
 
     Attributes:
         k: The curve's farthest neighbour, a power of two. By default 128, or at most a quarter of the rows.
@@ -82,7 +82,7 @@ class Extrapolated(DimensionMethod):
             run.warn(
                 ReliabilityWarning(
                     f"About {share:.0%} of the rows see far fewer dimensions than the others, and were left "
-                    "out. Use bpi.local_dimension to tell the parts apart."
+                    "out. If the rows are of several kinds, estimate each kind by itself."
                 )
             )
         fit = log_dimension(measured.curve, DimensionConstants())
