@@ -20,6 +20,7 @@ from ._printable import error_words
 
 FORMAT_VERSION = 1
 _SHOWN_PROBLEMS = 6
+NEVER_NEGATIVE = ("intrinsic dimension", "local dimension")  # how the names of such measures start
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -129,6 +130,11 @@ class Measured(Uncertain):
 
     measure: str
     method: Any
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The two ends of ``value -/+ z * error`` with each side's error. A dimension's stops at 0."""
+        low, high = super().interval(level)
+        return low.clamp(min=0) if self.measure.startswith(NEVER_NEGATIVE) else low, high
 
     def _particulars(self, level: float) -> dict[str, Any]:
         return {"measure": self.measure, "method": repr(self.method)}

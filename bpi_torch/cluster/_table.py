@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from .._errors import require
-from .._estimate import Uncertain
+from .._estimate import NEVER_NEGATIVE, Uncertain
 from ._describe import describe, fields_of
 from ._measures import Cell, Measure
 from ._study import Task, configuration
@@ -148,7 +148,9 @@ def interval(frame: pandas.DataFrame, level: float) -> list[np.ndarray]:
     )
     sides = torch.tensor(_bias_sides(frame), device="cpu")
     rows = Uncertain(value=value, stderr=stderr, bias_error=bias, bias_sides=sides)
-    return [end.numpy() for end in rows.interval(level)]
+    low, high = (end.numpy() for end in rows.interval(level))
+    stops = np.array([name.startswith(NEVER_NEGATIVE) for name in frame["measure"]], bool)
+    return [np.where(stops, low.clip(min=0), low), high]
 
 
 def _bias_sides(frame: pandas.DataFrame) -> np.ndarray:
