@@ -16,6 +16,7 @@ from bpi_torch import cluster
 from bpi_torch._cli import main
 from bpi_torch._cli.sweep_spec import read_study
 from bpi_torch._methods.versions import ESTIMATOR_VERSIONS
+from bpi_torch.cluster._table import SIDES
 
 from .studies import task_files
 
@@ -46,6 +47,12 @@ def first_replicate(table):
     return table[table["replicate"] == 0].reset_index(drop=True)
 
 
+def without_sides(rows):
+    """Rows whose two sides are equal, without the columns that other rows of their table need."""
+    assert rows[SIDES].eq(rows["bias_error"], axis=0).all(axis=None)
+    return rows.drop(columns=SIDES)
+
+
 def test_old_rows_alone_are_outdated_but_not_mixed(begun):
     summary = cluster.summarize(begun)
     assert list(summary["outdated"]) == [method not in CLASSICAL for method in summary["method"]]
@@ -57,7 +64,7 @@ def test_a_resumed_study_keeps_its_rows_and_says_that_they_are_mixed(folder, beg
     with pytest.warns(bpi.BPIWarning, match=MIXED):
         table = cluster.run(STUDY, folder)
     assert before.items() <= task_files(folder).items()
-    assert_frame_equal(first_replicate(table), begun, check_exact=True)
+    assert_frame_equal(without_sides(first_replicate(table)), begun, check_exact=True)
     assert_frame_equal(table[table["replicate"] == 1], fresh[fresh["replicate"] == 1], check_exact=True)
     with pytest.warns(bpi.BPIWarning, match=MIXED):
         assert_frame_equal(cluster.load(folder), table, check_exact=True)
@@ -73,7 +80,7 @@ def test_a_redo_replaces_the_default_rows_and_no_others(folder, begun, fresh):
         table = cluster.run(STUDY, folder, redo_outdated=True, executor=executor)
     assert_frame_equal(table[FIGURES], fresh[FIGURES], rtol=1e-9)
     classical = begun["method"].isin(CLASSICAL)
-    assert_frame_equal(first_replicate(table)[classical], begun[classical], check_exact=True)
+    assert_frame_equal(without_sides(first_replicate(table)[classical]), begun[classical], check_exact=True)
     assert not cluster.summarize(cluster.load(folder))["outdated"].any()
     before = task_files(folder)
     cluster.run(STUDY, folder, redo_outdated=True)

@@ -18,11 +18,12 @@ from ..common.outcome import Outcome
 from ..entropy.leave_one_out import others
 from .classical import DimensionMethod
 from .curve import Curve, Measurement, measure_curve
-from .gaps import measure_spectrum, weigh
+from .gaps import Z, measure_spectrum, weigh
 from .priors import bias_priors
 
 _LEAST_K = 4  # two octaves, the fewest that show a slope
 _USUAL_K, _USUAL_ROWS = 128, 2**15  # the budget of the search: neighbours, and evaluated rows
+_MARGIN = 0.002  # keeps a whole number inside the interval that ends at it
 _FIT_VALUES = 2**10  # keeps the small matrices of the priors, about 100 a problem, within some 50 MB
 
 
@@ -44,7 +45,9 @@ class Extrapolated(DimensionMethod):
 
     The principal axes of 64 neighbourhoods, of 16 to ``2 k`` rows, give a second measurement. If their
     variances drop by a factor of about 2.5 after the m-th, the value moves to m as far as the curve agrees,
-    or as its further dimensions are noise behind that gap. It never exceeds the number of columns.
+    or as its further dimensions are noise behind that gap. It never exceeds the number of columns. The
+    interval holds every reading with a chance of 2.5%, so its sides differ. It reaches upwards wherever the
+    axes behind a gap may be narrow sides of the data, and not curvature or even noise in many columns.
 
     Attributes:
         k: The curve's farthest neighbour, a power of two. By default 128, or at most a quarter of the rows.
@@ -88,10 +91,21 @@ class Extrapolated(DimensionMethod):
         fit = log_dimension(measured.curve, DimensionConstants())
         spectrum = measure_spectrum(points, 2 * method.k, run)
         among = others(points.shape[1], run.window, method.k)
-        fit = weigh(spectrum, measured.curve, among, fit)
-        columns = torch.full_like(fit.value, points.shape[2])
-        outcome = _outcome(method, rows, measured, fit.value.exp().minimum(columns), fit)
-        return replace(outcome, bounds=torch.stack([torch.zeros_like(columns), columns], 1))
+        verdict = weigh(spectrum, measured.curve, among, fit)
+        value, slope = verdict.value.exp().minimum(spectrum.span), verdict.slope
+        fit = fit._replace(variance=slope.square() * fit.variance, gradient=slope[:, None] * fit.gradient)
+        outcome = _outcome(method, rows, measured, value, fit)
+        below, above = (
+            (((end.exp() - value).abs() + _MARGIN * value).square() / Z**2 - outcome.variance).relu().sqrt()
+            for end in (verdict.low, verdict.high)
+        )
+        nearest, error = (outcome.diagnostics[name][:, 0] for name in ("curve", "curve_stderr"))
+        if bool(((nearest - 2 * Z * error).minimum(spectrum.span).log() > verdict.high).any()):
+            run.note(
+                "The nearest neighbours see more dimensions than the interval holds, which were taken for "
+                "noise. If narrow columns are signal, rescale them."
+            )
+        return replace(outcome, bias_error=above, low_bias_error=below)
 
     def _from_distances(self, points: Tensor, run: Run) -> Outcome:
         """The curve of all rows at scale zero, for methods that model the distances themselves."""
