@@ -1,4 +1,3 @@
-import dataclasses
 import math
 
 import numpy as np
@@ -42,8 +41,7 @@ def test_each_row_is_the_single_call_with_its_seed():
             *(bpi.intrinsic_dimension(x, method=each, seed=seed) for each in (None, bpi.LevinaBickel(k=8))),
         ]
         for row, estimate in zip(found.itertuples(), expected, strict=True):
-            ends = dataclasses.replace(estimate, bounds=None).interval()  # a study stores no bounds
-            figures = (estimate.value, estimate.stderr, estimate.bias_error, *ends)
+            figures = (estimate.value, estimate.stderr, estimate.bias_error, *estimate.interval())
             assert (row.value, row.stderr, row.bias_error, row.low, row.high) == pytest.approx(
                 tuple(map(float, figures)), rel=1e-9
             )

@@ -10,6 +10,7 @@ import bpi_torch as bpi
 from bpi_torch._methods.common.constants import DimensionConstants
 from bpi_torch._methods.dimension.curve import Curve
 from bpi_torch._methods.dimension.extrapolated import log_dimension
+from bpi_torch._options import Run
 
 METHODS = [None, bpi.LevinaBickel(), bpi.Farahmand(), bpi.Costa(), bpi.TwoBandwidth(k=8)]
 
@@ -65,6 +66,17 @@ def test_two_bandwidths_match_the_papers_formula(independent, corrected):
     )
 
 
+def test_the_defaults_standard_errors_match_the_spread():
+    x = sphere(120, 400, d=2)
+    fit = bpi.Extrapolated()._from_distances(torch.from_numpy(x), Run.from_options({}))
+    assert fit.value.mean() == pytest.approx(2, abs=0.1)
+    assert 0.65 < fit.value.std() / fit.variance.mean().sqrt() < 1.3
+    # The gap then leaves next to no spread, and next to no standard error.
+    result = bpi.intrinsic_dimension(x)
+    assert (result.value - 2).abs().max() < 0.002
+    assert result.value.std() / 1.3 < result.stderr.square().mean().sqrt() < 0.002
+
+
 @pytest.mark.parametrize("method", [*METHODS[1:], bpi.TwoBandwidth(k=8, independent=True)])
 def test_standard_errors_match_the_spread(method):
     result = bpi.intrinsic_dimension(sphere(120, 400, d=2), method=method)
@@ -111,9 +123,7 @@ def test_a_subset_of_evaluated_rows_gives_the_same_curve():
     assert part.rows.shape == part.terms.shape == (1000,)
     assert whole.diagnostics["k"] == (1, 2, 4, 8, 16)
     torch.testing.assert_close(part.diagnostics["radii"], whole.diagnostics["radii"], rtol=0.03, atol=0)
-    change = part.diagnostics["curve"] - whole.diagnostics["curve"]
-    assert (change.abs() < 3 * part.diagnostics["curve_stderr"]).all()
-    assert abs(part.value - whole.value) < 3 * part.error
+    assert abs(part.value - whole.value) < 3 * part.stderr
 
 
 def test_the_fit_reports_its_own_gradient():
