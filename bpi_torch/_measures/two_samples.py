@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,8 +16,9 @@ from .._errors import InputError, ReliabilityWarning
 from .._methods.common.outcome import Outcome
 from .._methods.common.subsamples import combined, runs_of, thinning, widened
 from .._options import Options, Run
-from .._samples.categories import split_categories, unseen, with_categories
+from .._samples.categories import Split, check_missing, split_categories, unseen, with_categories
 from .._samples.circles import cut_open, marked
+from .._samples.columns import LEAST_ATOM
 from .._samples.labels import Classes
 from .._samples.pair import bare_pair, level_columns, prepare_pair, without_redundant
 from .._samples.periods import Period, periods
@@ -26,6 +28,8 @@ from .._samples.table import Table
 from .._samples.window import Window
 from .classes import check_classes
 from .near_copies import independent_pair
+
+_FALSE_ALARMS = 0.01  # at most, of calls with equal laws
 
 
 class Side(NamedTuple):
@@ -43,7 +47,9 @@ def read_pair(p: Any, q: Any, order: float | None, options: Options, *, classica
         classical: Whether the method takes booleans, and categories of numbers, as numbers.
     """
     run, other = _runs(options)
-    first, second, classes = _samples(p, q, Need.DENSITY if order is None else Need.RATIO, run, classical)
+    need = Need.DENSITY if order is None else Need.RATIO
+    run.cleaning = replace(run.cleaning, tabular=need is Need.RATIO and not classical)
+    first, second, classes = _samples(p, q, need, run, classical)
     for sample, own in ((first, run), (second, other)):
         own.absorb(sample)
         own.examine_rows(sample, _all_columns(sample))
@@ -59,7 +65,7 @@ def read_pair(p: Any, q: Any, order: float | None, options: Options, *, classica
         first, second = _with_period(Side(first, run), Side(second, other), period)
     if order is not None:
         _remark_on_atoms(first, second, classes, order, run)
-        first, second = without_redundant(first, second)
+        first, second = without_redundant(first, second, run.cleaning)
         for text in first.notes:
             run.note(text)
     return Side(first, run.periodic(first.period)), Side(second, other.periodic(first.period))
@@ -67,24 +73,26 @@ def read_pair(p: Any, q: Any, order: float | None, options: Options, *, classica
 
 def _samples(p: Any, q: Any, need: Need, run: Run, classical: bool) -> tuple[Sample, Sample, Classes | None]:
     """Both samples with their ``labels``, and what those stand for."""
-
-    def of_numbers(p: Any, q: Any) -> tuple[Sample, Sample]:
-        return independent_pair(*prepare_pair(p, q, run.cleaning, need, classical=classical), run)
-
     if (found := split_categories(p, q, only_text=classical)) is None:
-        return *of_numbers(p, q), None
+        return *independent_pair(*prepare_pair(Split("p", p), Split("q", q), run.cleaning, need), run), None
     of_p, of_q, classes = found
     if need is not Need.RATIO:
         raise InputError(
             f"The cross-entropy needs a density, and the categories in {classes.place(0, 'p and q')} have "
             "none. Leave them out, convert them to numbers, or use kl_divergence, which takes them."
         )
-    pair = of_numbers(of_p.numbers, of_q.numbers) if of_p.numbers else bare_pair(of_p, of_q, run.cleaning)
-    first, second = (
-        with_categories(sample, split, classes, run.cleaning)
-        for sample, split in zip(pair, (of_p, of_q), strict=True)
-    )
-    return first, second, classes
+    for split in (of_p, of_q):
+        check_missing(split, classes, run.cleaning)
+
+    def labelled(first: Sample, second: Sample) -> tuple[Sample, Sample]:
+        return with_categories(first, of_p, classes), with_categories(second, of_q, classes)
+
+    if not of_p.numbers:
+        return *labelled(*bare_pair(of_p, of_q, run.cleaning)), classes
+    pair = prepare_pair(of_p, of_q, run.cleaning, need)
+    if classical:  # it judges rows by their numbers alone
+        return *labelled(*independent_pair(*pair, run)), classes
+    return *independent_pair(*labelled(*pair), run), classes
 
 
 def _all_columns(sample: Sample) -> Tensor:
@@ -116,11 +124,18 @@ def _remark_on_atoms(p: Sample, q: Sample, classes: Classes | None, order: float
 
 
 def _unseen_values(p: Sample, q: Sample, classes: Classes | None) -> Iterator[str]:
-    """Words for a value of each column that p often takes, and q never."""
+    """Words for a value of each column that p often takes, and q never.
+
+    The more values there are, the more rows it takes, since one of them may fall to p alone by chance.
+    """
+    columns = [*p.atoms.values(), *(() if p.labels is None else p.labels.unbind(2))]
+    values = sum(int((codes[0].bincount() >= LEAST_ATOM / 2).sum()) for codes in columns)
+    enough = math.log(max(values, 1) / _FALSE_ALARMS) / math.log1p(q.points.shape[1] / p.points.shape[1])
 
     def first_rows(of_p: Tensor, of_q: Tensor, least: int) -> Iterator[tuple[int, int]]:
         for problem, line in enumerate(torch.cat([of_p, of_q], 1).cpu()):
-            for row in (unseen(line, of_p.shape[1]) & (line >= least)).nonzero()[:1, 0].tolist():
+            lacking = unseen(line, of_p.shape[1]) & (line >= least) & (line.bincount()[line] >= enough)
+            for row in lacking.nonzero()[:1, 0].tolist():
                 yield problem, row
 
     for column, codes in p.atoms.items():

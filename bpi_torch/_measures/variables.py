@@ -79,7 +79,7 @@ def read_variables(
     Columns of a few frequent values become labels, unless ``method`` needs densities.
     """
     inference = Inference(list(arguments) * _takes_labels(method), "given", ranked=isinstance(method, Copula))
-    samples, first = _read(arguments, run, inference)
+    samples, first = _read(arguments, run, inference, method)
     return {name: joined(list(map(_table, own))) for name, own in samples.items()}, first
 
 
@@ -88,9 +88,10 @@ def _takes_labels(method: InformationMethod | None) -> bool:
 
 
 def _read(
-    arguments: Mapping[str, Argument], run: Run, inference: Inference
+    arguments: Mapping[str, Argument], run: Run, inference: Inference, method: InformationMethod | None
 ) -> tuple[dict[str, list[Sample]], Sample]:
     """The samples of each argument's numbers and labels, on one device, and a description of them all."""
+    run.cleaning = replace(run.cleaning, tabular=isinstance(method, Copula))
     data, owners, discrete = {}, {}, []
     for name, argument in arguments.items():
         if argument.numbers is not None:
@@ -231,7 +232,7 @@ def read_columns(
         )
     ranked = isinstance(method, Copula) and not pairwise
     inference = Inference([name] * _takes_labels(method), pairwise=pairwise, ranked=ranked)
-    samples, sample = _read({**arguments, **(more or {})}, run, inference)
+    samples, sample = _read({**arguments, **(more or {})}, run, inference, method)
     singles = _single_columns(samples[name][0]) if plain else iter(())
     columns = [_table(samples[keys[place]][0]) if kind else next(singles) for place, kind in enumerate(kinds)]
     labels: Sequence[str | int] = names or range(len(kinds))

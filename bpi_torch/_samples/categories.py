@@ -25,12 +25,12 @@ class Split(NamedTuple):
 
     Attributes:
         numbers: Its other columns. None if there are none.
-        codes: ``(*batch, T, c)`` float64, with NaN for a missing category.
+        codes: ``(*batch, T, c)`` float64, with NaN for a missing category. None if it has no categories.
     """
 
     name: str
     numbers: Any
-    codes: Tensor
+    codes: Tensor | None = None
 
 
 def split_categories(p: Any, q: Any, *, only_text: bool) -> tuple[Split, Split, Classes] | None:
@@ -113,12 +113,19 @@ def _common_codes(p: Any, q: Any, place: str) -> tuple[np.ndarray, np.ndarray, l
     return codes[: first.size].reshape(first.shape), codes[first.size :].reshape(second.shape), names
 
 
-def with_categories(sample: Sample, split: Split, classes: Classes, cleaning: Cleaning) -> Sample:
+def check_missing(split: Split, classes: Classes, cleaning: Cleaning) -> None:
+    """Refuse missing categories by the name of their column, unless their rows may be omitted."""
+    assert split.codes is not None
+    codes, shape = split.codes.reshape(-1, *split.codes.shape[-2:]), tuple(split.codes.shape[:-2])
+    variable = Variable(split.name, codes, shape, classes.columns, discrete=True)
+    finite_rows([variable], cleaning.nan_policy, cleaning.memory)
+
+
+def with_categories(sample: Sample, split: Split, classes: Classes) -> Sample:
     """The ``sample`` of the split's numbers with its ``labels``, and without the rows that miss one."""
+    assert split.codes is not None
     batch, rows = sample.points.shape[:2]
     codes = split.codes.expand(*sample.batch_shape, -1, -1).reshape(batch, *split.codes.shape[-2:])
-    variable = Variable(split.name, codes, sample.batch_shape, classes.columns, discrete=True)
-    finite_rows([variable], cleaning.nan_policy, cleaning.memory)
     codes = codes.to(sample.points.device)
     if sample.kept is not None:
         codes = codes.take_along_dim(sample.kept.expand(batch, -1)[..., None], 1)

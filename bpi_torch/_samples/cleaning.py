@@ -28,6 +28,8 @@ class Cleaning:
         memory: Bytes above which a copy of the data is kept in a temporary file.
         device: Where the points are moved, if they fit there.
         grouped: Whether the rows come in groups, which explain copies and near-copies.
+        tabular: Whether rows are read as those of a mixed table, as the default information and divergences
+            read them: labels tell rows apart, coarse rows may agree by chance, and no tie is refused.
     """
 
     seed: int = 0
@@ -38,6 +40,7 @@ class Cleaning:
     device: torch.device | None = None
     series: bool = False
     grouped: bool = False
+    tabular: bool = False
 
     def __post_init__(self) -> None:
         check_choice("nan_policy", self.nan_policy, ("raise", "omit"))

@@ -23,7 +23,7 @@ from .grids import (
     warped_steps,
 )
 from .ranks import sort_
-from .variable import host_array, sampled
+from .variable import host_array, sampled, some_rows
 
 Lines = TypeVar("Lines", np.ndarray, Tensor)
 
@@ -91,6 +91,13 @@ def sort_and_count(lines: np.ndarray) -> np.ndarray:
 def perplexity(counts: Tensor) -> float:
     """The effective number of values with these ``counts``: the exponential of their entropy."""
     return float(torch.special.entr(counts / counts.sum()).sum().exp())
+
+
+def few_valued(rows: np.ndarray) -> list[int]:
+    """The columns of ``rows`` (T, d) that take a few values, each many times on average."""
+    some = rows[some_rows(len(rows), SCREENED_ROWS)]
+    distinct = len(some) - sort_and_count(some.T.copy())
+    return np.flatnonzero(distinct <= min(FEW_LEVELS, len(some) / ROWS_PER_CELL)).tolist()
 
 
 def runs(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

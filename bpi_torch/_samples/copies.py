@@ -45,7 +45,8 @@ def select_rows(reading: Reading, cleaning: Cleaning, need: Need) -> Selection:
     found = reading.survey
     if found is None:
         return Selection()
-    if need is not Need.DEPENDENCE and not found.tied.any(1).all():
+    strict = not need.takes_ties(cleaning)
+    if strict and not found.tied.any(1).all():
         raise _all_equal(reading.variables[0], found.problems[found.tied.any(1).argmin()])
     faulty = found.copied | reading.singular.any(1)
     if cleaning.ties == "spread" or not faulty.any():
@@ -61,14 +62,14 @@ def select_rows(reading: Reading, cleaning: Cleaning, need: Need) -> Selection:
         return Selection(kept_rows(keep), (note,), stride=stride)
     asked = cleaning.ties == "drop" or (cleaning.grouped and not reading.atoms.any())
     fixable = (found.repeats > 0) & (handful | asked)
-    if need is not Need.DEPENDENCE and (faulty & ~fixable).any():
+    if strict and (faulty & ~fixable).any():
         raise refusal(reading, int((faulty & ~fixable).argmax()))
 
     keep = np.ones(reading.variables[0].shape[:2], dtype=bool)
     for line in np.flatnonzero(faulty).tolist():
         keep[found.problems[line]] = _originals(reading, line, cleaning, need)
     alike = bool((keep == keep[0]).all())
-    if not alike and need is not Need.DEPENDENCE and asked:
+    if not alike and strict and asked:
         raise InputError(
             "Dropping repeated rows would make the batch ragged: its problems repeat different rows, "
             f"up to {found.repeats.max()} each. Pass them one at a time, or ties='spread'."
@@ -133,7 +134,7 @@ def _originals(reading: Reading, line: int, cleaning: Cleaning, need: Need) -> n
 
 
 def _names(found: Survey) -> str:
-    return " and ".join(variable.name for variable in found.variables)
+    return " and ".join(dict.fromkeys(each.name.removeprefix("the labels of ") for each in found.variables))
 
 
 def _all_equal(variable: Variable, problem: int) -> InputError:

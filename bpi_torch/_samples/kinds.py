@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, IntEnum, auto
 
 import numpy as np
@@ -16,6 +16,7 @@ from .survey import Survey, survey
 from .variable import Variable
 
 _HEAVY_ATOMS = 0.01  # share of the rows
+_LISTED = 4  # rows with a typical row's value, as in a list of prices; a bootstrap gives 2
 
 Kinds = dict[str, dict[str | int, str]]
 """For each variable, the kind of each column, by its name or else its number."""
@@ -49,6 +50,10 @@ class Need(Enum):
     """Their law relative to that of another sample, which may share its atoms."""
     DEPENDENCE = auto()
     """The dependence between variables, which spreading ties at random leaves as it is."""
+
+    def takes_ties(self, cleaning: Cleaning) -> bool:
+        """Whether copies are dropped and all other ties are spread, so that none is an error."""
+        return self is Need.DEPENDENCE or (self is Need.RATIO and cleaning.tabular)
 
 
 @dataclass(frozen=True)
@@ -124,5 +129,8 @@ def read(variables: Sequence[Variable], cleaning: Cleaning, need: Need, ranked: 
             singular[:, index] = unexplained | (share >= _HEAVY_ATOMS) | ((share > 0) & repeated & ~dense)
         elif need is Need.RATIO:
             atoms[:, index] |= unexplained & column.has_few_levels
-            singular[:, index] = unexplained & ~atoms[:, index]
+            singular[:, index] = unexplained & ~atoms[:, index] & (not cleaning.tabular)
+    if need is Need.RATIO and cleaning.tabular and variables[0].shape[2] == 1:
+        # A lone column has no other to show that its repeats are copies, and dropping them flattens its law.
+        found = replace(found, copied=found.copied & (found.columns[0].count.mean(1) < _LISTED))
     return Reading(variables, found, *(flags & found.tied for flags in (rounded, atoms, singular)))

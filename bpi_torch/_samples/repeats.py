@@ -94,8 +94,11 @@ class Verdict(NamedTuple):
     coarse: np.ndarray  # (P, d): the column ties between rows that differ elsewhere
 
 
-def judge(columns: Sequence[Column], repeats: np.ndarray, rows: int) -> Verdict:
-    """Judge the ``repeats`` among ``rows`` rows of each problem, by the rows that ``columns`` examined."""
+def judge(columns: Sequence[Column], repeats: np.ndarray, rows: int, *, heaped: bool = False) -> Verdict:
+    """Judge the ``repeats`` among ``rows`` rows of each problem, by the rows that ``columns`` examined.
+
+    With ``heaped``, a column may favour some values of its grid, as far as rows that differ elsewhere show.
+    """
     examined = columns[0].level.shape[1]
     distinct = np.stack([column.distinct for column in columns], axis=1)
     # With the finest column as the last key, rows in adjacent cells follow each other.
@@ -119,7 +122,8 @@ def judge(columns: Sequence[Column], repeats: np.ndarray, rows: int) -> Verdict:
         touching |= (levels > 0) & (next_cell | levelled[:, None])
         at_atom |= column.atom
         tied_anyway &= column.atom | (coarse[:, index] | (count == 1))[:, None]
-        collision *= np.where(levelled, column.count.mean(1) / examined, column.collision)
+        chance = np.maximum(column.collision, _tie_rate(column, order, differs) if heaped else 0)
+        collision *= np.where(levelled, column.count.mean(1) / examined, chance)
         # If one densely rounded column fixes all the others, its ties are all there is to explain.
         determined |= column.explained & ~coarse[:, index] & (examined >= 4 * count) & ~column.atom.any(1)
 
@@ -136,3 +140,11 @@ def judge(columns: Sequence[Column], repeats: np.ndarray, rows: int) -> Verdict:
         scale = (rows / examined) ** 2
         copied |= counted.all(1) & beyond_chance(2 * repeats, 2 * scale * adjacent, 2 * scale * expected)
     return Verdict(copied & ~determined & (repeats > 0), coarse)
+
+
+def _tie_rate(column: Column, order: np.ndarray, differs: np.ndarray) -> np.ndarray:
+    """(P,) the chance that two different rows tie away from atoms. In ``order``, equal rows are adjacent."""
+    counted = np.pad(differs, ((0, 0), (1, 0)), constant_values=True)
+    places = np.take_along_axis(column.level, order, 1) + order.shape[1] * np.arange(len(order))[:, None]
+    counts = np.bincount(places[counted & ~np.take_along_axis(column.atom, order, 1)], minlength=order.size)
+    return np.asarray((counts * (counts - 1)).reshape(order.shape).sum(1) / counted.sum(1) ** 2)

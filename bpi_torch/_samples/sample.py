@@ -121,17 +121,26 @@ class Sample:
 
 
 def prepare(
-    data: Any, cleaning: Cleaning, *, name: str = "x", need: Need = Need.DENSITY, full_rank: bool = True
+    data: Any,
+    cleaning: Cleaning,
+    *,
+    name: str = "x",
+    need: Need = Need.DENSITY,
+    full_rank: bool = True,
+    labels: Tensor | None = None,
 ) -> Sample:
     """Check ``data`` of shape (T,), (T, d) or (*batch, T, d), and make its rows distinct.
 
-    With ``full_rank``, constant and collinear columns are errors. Continuous data are not copied.
+    With ``full_rank``, constant and collinear columns are errors. Continuous data are not copied. Rows
+    that differ in ``labels`` (*batch, T, c) do not repeat each other.
     """
-    intake = Intake({name: data}, cleaning, ())
+    beside = {} if labels is None else {f"the labels of {name}": labels}
+    intake = Intake({name: data, **beside}, cleaning, beside)
     if full_rank:
         check_full_rank(intake.variables[0])
     untied = untie(read(intake.variables, cleaning, need), cleaning, need)
     sample = intake.samples(untied)[name]
+    sample = replace(sample, kinds={name: sample.kinds[name]})
     return replace(sample, atoms=untied.reading.atom_codes()) if need is Need.RATIO else sample
 
 

@@ -20,12 +20,15 @@ _FITTED_ROWS = 2**14
 _STANDARD_ERRORS = 5
 
 
-def partners(p: np.ndarray, q: np.ndarray, coarser: Sequence[int], seed: int) -> np.ndarray | None:
+def partners(
+    p: np.ndarray, q: np.ndarray, labels: np.ndarray, coarser: Sequence[int], seed: int
+) -> np.ndarray | None:
     """For the rows of ``p`` (n, d) and then of ``q``: their own number, or that of the row of p they repeat.
 
     Within a cell any row may stand for a shared one. None if there is no excess of rows that share a cell.
 
     Args:
+        labels: (n + m,) uint64 keys. Rows with different ones lie in different cells.
         coarser: For each column, 0 if it is rounded more coarsely in p, and 1 if in q.
     """
     lines = [
@@ -37,7 +40,10 @@ def partners(p: np.ndarray, q: np.ndarray, coarser: Sequence[int], seed: int) ->
         0.0 if grid.digits else float(line[len(line) // 2]) for grid, line in zip(grids, lines, strict=True)
     ]
     finest = int(np.argmax([np.count_nonzero(np.diff(line)) for line in lines]))
-    (own_p, next_p), (own_q, next_q) = (_cells(rows - np.array(origins), grids, finest) for rows in (p, q))
+    (own_p, next_p), (own_q, next_q) = (
+        [keys + own for keys in _cells(rows - np.array(origins), grids, finest)]
+        for rows, own in zip((p, q), np.split(labels, [len(p)]), strict=True)
+    )
 
     same = _pairs(own_p, own_q)
     excess = same - (_pairs(next_p, own_q) + _pairs(own_p, next_q)) / 2

@@ -118,7 +118,9 @@ def survey(
         for index, lines in enumerate(picked)
         if repeats.any() or tied[:, index].any() or not continuous[index]
     }
-    copied, coarse = judge(list(columns.values()), repeats, rows) if repeats.any() else (repeats > 0, tied)
+    copied, coarse = repeats > 0, tied
+    if repeats.any():
+        copied, coarse = judge(list(columns.values()), repeats, rows, heaped=cleaning.tabular)
     return Survey(variables, problems, columns, given, declared, tied, repeats, copied, coarse)
 
 

@@ -35,11 +35,11 @@ def untie(reading: Reading, cleaning: Cleaning, need: Need) -> Untied:
 
     if selection.kept is not None:
         faulty = found.copied | reading.singular.any(1)
-        if need is not Need.DEPENDENCE and faulty.any():
+        if not need.takes_ties(cleaning) and faulty.any():
             raise refusal(reading, int(faulty.argmax()))
         found = replace(found, copied=np.zeros_like(faulty))
     moving = reading.rounded | (reading.atoms & (need is Need.RATIO))
-    if need is Need.DEPENDENCE or cleaning.ties == "spread":
+    if need.takes_ties(cleaning) or cleaning.ties == "spread":
         moving = found.tied
     elif selection.to_spread is not None:
         moving = moving | (found.tied & selection.to_spread[:, None])
