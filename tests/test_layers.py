@@ -23,6 +23,7 @@ LAYERS = [
     ("_samples",),
     ("_search", "densities"),
     ("_density", "_options"),
+    ("_learners",),
     ("_methods",),
     ("_measures",),
     ("nn", "_sweep", "theory"),

@@ -13,6 +13,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from bpi_torch._methods.information.question import Question, ceiling
+from bpi_torch._methods.learned import allowances
+from bpi_torch._methods.learned.blend import blend, widened_errors
+from bpi_torch._methods.learned.classifier import classify
+from bpi_torch._methods.learned.entropies import cross_entropies, held_out_bound, whole_space
+from bpi_torch._methods.learned.folds import worth_learning
+from bpi_torch._methods.learned.model import learn
+from bpi_torch._methods.learned.shortfall import LackOfFit, lack_of_fit, shortfall
 from torch import Tensor
 
 import bpi_torch as bpi
@@ -26,14 +34,6 @@ from bpi_torch._methods.information.blind_spot import with_blind_spot
 from bpi_torch._methods.information.divergence import copula_divergence
 from bpi_torch._methods.information.learned import counted, fitted, is_gaussian_copula
 from bpi_torch._methods.information.learned_divergence import log_ratio
-from bpi_torch._methods.information.question import Question, ceiling
-from bpi_torch._methods.learned import allowances
-from bpi_torch._methods.learned.blend import blend, widened_errors
-from bpi_torch._methods.learned.classifier import classify
-from bpi_torch._methods.learned.entropies import cross_entropies, held_out_bound, whole_space
-from bpi_torch._methods.learned.folds import worth_learning
-from bpi_torch._methods.learned.model import learn
-from bpi_torch._methods.learned.shortfall import LackOfFit, lack_of_fit, shortfall
 from bpi_torch._options import Run
 from bpi_torch._samples.table import Table
 

@@ -54,4 +54,6 @@ def _largest_eigenvalue(features: Tensor) -> Tensor:
 
 
 def _scores(task: Task, predicted: Tensor) -> Scores:
-    return label_scores(NAME, task, predicted) if task.classes else point_scores(NAME, task, predicted.double())
+    return (
+        label_scores(NAME, task, predicted) if task.classes else point_scores(NAME, task, predicted.double())
+    )

@@ -208,7 +208,9 @@ def _pair_information(
     run: Run,
 ) -> Outcome:
     """Figures ``(B * len(pairs),)``. Pairs of the same kinds of column are estimated as one batch."""
-    variables = method._rescaled(variables, run)
+    # Single columns are ranked once for all their pairs. A target of several may need the learners.
+    ranked = max(variables[-1].width, variables[-1].labels.shape[2]) < 2
+    variables = method._rescaled(variables, run) if ranked else variables
     batch, rows, _ = variables[0].numbers.shape
     groups: dict[Hashable, list[int]] = {}
     for place, pair in enumerate(pairs):
@@ -227,7 +229,7 @@ def _pair_information(
             sides = list(zip(*(pairs[place] for place in chunk), strict=True))
             parts = [_stacked([variables[at] for at in side]) for side in sides]
             live = (varies[:, sides[0]] & varies[:, sides[1]]).T.flatten()
-            outcome = varying_information(parts, parts[0].nothing(), live, method, quiet)
+            outcome = varying_information(parts, parts[0].nothing(), live, method, quiet, rescaled=ranked)
             figures[:, chunk] = _figures(outcome).view(4, -1, batch)
             if used is None or (live.any() and parts[0].width + parts[1].width):
                 used = outcome.method
@@ -246,6 +248,9 @@ def _outcome(method: Any, figures: Iterable[Tensor]) -> Outcome:
 
 
 def _stacked(parts: Sequence[Table]) -> Table:
-    """One batch of rescaled variables, which have no record."""
+    """One batch of variables of the same kinds."""
     numbers, labels = torch.cat([part.numbers for part in parts]), torch.cat([part.labels for part in parts])
-    return Table(numbers, labels, parts[0].period)
+    spread = any(part.recorded is not None for part in parts)
+    return Table(
+        numbers, labels, parts[0].period, torch.cat([part.as_recorded for part in parts]) if spread else None
+    )

@@ -4,4 +4,4 @@ Raise a number in the release that changes that estimator's values or intervals.
 their earlier rows as outdated. The classical methods are not listed, because their formulas are fixed.
 """
 
-ESTIMATOR_VERSIONS = {"Ensemble": 2, "Copula": 2, "Extrapolated": 3}
+ESTIMATOR_VERSIONS = {"Ensemble": 3, "Copula": 3, "Extrapolated": 3}

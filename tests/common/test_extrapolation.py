@@ -6,8 +6,8 @@ import torch
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from bpi_torch._methods.common.extrapolation import Priors, extrapolate
 from bpi_torch._density.variance import variance_inflation
+from bpi_torch._methods.common.extrapolation import Priors, extrapolate
 from bpi_torch._samples.window import Window
 
 B, P, Q, K = 3, 2, 4, 5

@@ -1,7 +1,6 @@
 """Weights, periods and groups against closed forms."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,8 +10,7 @@ from scipy.spatial import cKDTree
 
 import bpi_torch as bpi
 from benchmarks.rows import KINDS, NORMAL, subjects, tilted
-from bpi_torch._methods.learned.folds import FOLDS, folds
-from bpi_torch._options import Run
+from bpi_torch._learners.folds import FOLDS, folds
 from bpi_torch._samples.window import Window
 
 CASES = {name: draw for kind in KINDS.values() for name, draw in kind.items()}
@@ -126,8 +124,7 @@ def test_the_optimal_k_is_found_with_groups(rng):
 
 def test_folds_keep_a_group_together(rng):
     groups = torch.tensor(np.sort(rng.integers(0, 40, 500)))
-    run = replace(Run.from_options({}), window=Window(0, groups))
-    fold = folds(500, run, groups.device)
+    fold = folds(500, Window(0, groups), 0, groups.device)
     assert len(fold.unique()) == FOLDS
     assert len((groups * FOLDS + fold).unique()) == len(groups.unique())
 

@@ -65,7 +65,9 @@ def signs_of(links: Sequence[Fitted]) -> tuple[Tensor, Signs]:
         terms.append(own := full.held_out + shortfalls[0].terms - base.held_out - shortfalls[1].terms)
         seen = [each.dependence for each in shortfalls]
         chance = own.new_full((), link.inflation / len(own))
-        figures.append((own.mean(), gap(full) - gap(base), seen[0] - seen[1], gap(base).abs() + seen[1], chance))
+        figures.append(
+            (own.mean(), gap(full) - gap(base), seen[0] - seen[1], gap(base).abs() + seen[1], chance)
+        )
     return torch.stack(terms), Signs(*map(torch.stack, zip(*figures, strict=True)))
 
 
@@ -91,8 +93,15 @@ def concluded(terms: Tensor, signs: Signs, run: Run) -> Outcome:
 
 def fit_of(links: Sequence[Fitted]) -> Tensor:
     """The held-out log scores of all laws, with those of numbers taken above their marginal laws'."""
-    laws = ((each.link, *pair) for each in links for pair in zip((each.full, each.base), each.shortfalls, strict=True))
-    scores = [(law.held_out + missed.terms).mean() - link.marginal * (not link.classes) for link, law, missed in laws]
+    laws = (
+        (each.link, *pair)
+        for each in links
+        for pair in zip((each.full, each.base), each.shortfalls, strict=True)
+    )
+    scores = [
+        (law.held_out + missed.terms).mean() - link.marginal * (not link.classes)
+        for link, law, missed in laws
+    ]
     return torch.stack(scores).sum()
 
 

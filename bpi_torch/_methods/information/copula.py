@@ -109,7 +109,9 @@ class Copula(InformationMethod):
             counted = None
             if bool((need < 1).any()):
                 counted = self._bounded(scores, condition, run)
-                need = need.maximum(unresolved(counted, given.numbers.shape[1], sum(each.columns for each in (*parts, given))))
+                need = need.maximum(
+                    unresolved(counted, given.numbers.shape[1], sum(each.columns for each in (*parts, given)))
+                )
                 if not need.any():
                     return counted
             found = []

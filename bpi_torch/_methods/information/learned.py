@@ -78,7 +78,10 @@ def _weight_of(joint: Joint, chain: Chain) -> float:
     targets = [at for at in range(given) if at != chain.source]
 
     def score(some: list[int], inputs: list[int]) -> Tensor:
-        columns, spaces = joint.space(1, some).columns, (joint.space(1, [*some, *inputs]), joint.space(1, inputs))
+        columns, spaces = (
+            joint.space(1, some).columns,
+            (joint.space(1, [*some, *inputs]), joint.space(1, inputs)),
+        )
         marginal = log_spacing_density(joint.numbers.T[columns]).mean(1).sum()
         return conditional_score(joint.model, *spaces, joint.numbers, columns) - marginal
 
@@ -114,4 +117,6 @@ def _from_projections(
 
 def inflation_of(table: Table, window: Window) -> float:
     """How many rows of one problem are worth an independent one, in a typical column."""
-    return float(variance_inflation(torch.cat([table.numbers[0].double(), table.labels[0]], 1).T, window).mean())
+    return float(
+        variance_inflation(torch.cat([table.numbers[0].double(), table.labels[0]], 1).T, window).mean()
+    )

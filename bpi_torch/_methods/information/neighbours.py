@@ -49,7 +49,10 @@ def neighbour_information(method: Any, parts: Sequence[Table], given: Table, run
     outcome = outcome_of(replace(method, k=k), curve, terms, InformationConstants())
     above = outcome.bias_or_zero.hypot(shrinkage_error(curve, outcome.value, ShrinkageConstants()))
     return replace(
-        outcome, bias_error=above, low_bias_error=outcome.bias_error, diagnostics={**outcome.diagnostics, "dimension": dimension}
+        outcome,
+        bias_error=above,
+        low_bias_error=outcome.bias_error,
+        diagnostics={**outcome.diagnostics, "dimension": dimension},
     )
 
 

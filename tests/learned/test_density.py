@@ -8,20 +8,15 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from sklearn.linear_model import LogisticRegression
 
-from bpi_torch._methods.learned import classifier
-from bpi_torch._methods.learned.allowances import LEARNED
-from bpi_torch._methods.learned.blend import blend
-from bpi_torch._methods.learned.folds import FOLDS, folds
-from bpi_torch._methods.learned.margins import MarginalMaps
-from bpi_torch._methods.learned.misfit import misfit
-from bpi_torch._methods.learned.mixture import NORMAL_DOF, Memberships, Mixture, log_student, wishart_biases
-from bpi_torch._methods.learned.model import learn
-from bpi_torch._methods.learned.normality import looks_normal
-from bpi_torch._methods.learned.shear import Shear
+from bpi_torch._learners.density.margins import MarginalMaps
+from bpi_torch._learners.density.mixture import NORMAL_DOF, Memberships, Mixture, log_student, wishart_biases
+from bpi_torch._learners.density.model import learn
+from bpi_torch._learners.density.shear import Shear
+from bpi_torch._methods.common.constants import DensityConstants
+from bpi_torch._methods.entropy.blend import blend
+from bpi_torch._methods.fitted_density.misfit import misfit
 from bpi_torch._options import Run
-from bpi_torch._samples.window import Window
 
 from .laws import NORMAL, Clusters
 
@@ -91,9 +86,7 @@ def test_the_learned_density_integrates_to_one():
     assert model.freedom
     assert model.shear or len(model.mixture.dof) > 1
     grid = torch.cartesian_prod(torch.linspace(-1, 9, 500), torch.linspace(-4, 20, 500)).double()
-    points, log_jacobian = model.transform(grid)
-    log_density = model.mixture.distances(points).log_joint().logsumexp(0) + log_jacobian
-    assert log_density.exp().sum() * 10 * 24 / 499**2 == pytest.approx(1, abs=0.01)
+    assert model.log_density(grid).exp().sum() * 10 * 24 / 499**2 == pytest.approx(1, abs=0.01)
 
 
 def test_the_number_of_clusters_is_found():
@@ -114,40 +107,12 @@ def test_neighbours_see_what_a_normal_law_misses():
     assert seen(bent)[1] == pytest.approx(math.log(3) / 2, abs=0.08)
 
 
-def test_normality_is_rejected_for_tails_and_for_bends_alone():
-    points = normal(1500, 10)
-    assert looks_normal(points, RUN)
-    assert not looks_normal(points * (normal(1500, 1, seed=1) / 5).exp(), RUN)
-    assert not looks_normal(torch.cat([points[:, :5], points[:, 5:] + points[:, :5].square() / 4], 1), RUN)
-
-
-def test_the_classifier_is_logistic_regression(monkeypatch):
-    monkeypatch.setattr(classifier, "_RIDGES", (1.0,))
-    basis = normal(1000, 4).float()
-    codes = (basis[:, :3] + normal(1000, 3, seed=1)).argmax(1)
-    trained = folds(1000, RUN, basis.device)[:, None] != torch.arange(FOLDS)
-    [found] = classifier._path(basis, codes, trained.float())
-    expected = np.empty(1000)
-    for seen in trained.T.numpy():
-        peer = LogisticRegression(C=1.0).fit(basis[seen], codes[seen])
-        ratios = peer.predict_log_proba(basis[~seen]) - np.log(np.bincount(codes[seen]) / seen.sum())
-        expected[~seen] = ratios[np.arange(len(ratios)), codes[~seen]]
-    assert found.held_out.mean() == pytest.approx(expected.mean(), abs=0.003)
-    assert np.abs(found.held_out.numpy() - expected).mean() < 0.03
-
-
-def test_folds_of_a_series_are_blocks():
-    run = Run.from_options({})
-    run.window = Window(5)
-    fold = folds(2000, run, torch.device("cpu"))
-    assert (fold.diff() != 0).sum() < 50
-    assert fold.bincount().tolist() == [400] * FOLDS
-
-
 @given(st.floats(-20, 20), st.floats(0.01, 10), st.floats(0.01, 10))
 def test_a_blend_lies_between_its_parts_and_nearer_the_surer(gap, first, second):
     values, errors = torch.tensor([[[NORMAL, NORMAL + gap]], [[first, second]]], dtype=torch.float64)
-    value, error, weights = blend(values, errors, torch.tensor([1e-3], dtype=torch.float64), LEARNED)
+    value, error, weights = blend(
+        values, errors, torch.tensor([1e-3], dtype=torch.float64), DensityConstants()
+    )
     assert weights.min() >= 0
     assert torch.allclose(value, (weights * values).sum(1))
     assert (weights[0, 0] - weights[0, 1]) * (second - first) >= -1e-9
