@@ -12,6 +12,7 @@ from .strata import Strata
 _SIGNAL_RATIOS = (-1.0, 9.0, 21)  # a grid of decimal logarithms, for the whole basis
 _FREE = 100.0  # the prior size of a free column's term over that of the basis, so that no penalty reaches it
 _MOST_SPENT = 0.5  # of the degrees of freedom
+_LEAST_LEFT = 0.1  # of a row's noise; with less, its residual is mostly that of other rows
 
 
 class Fit(NamedTuple):
@@ -25,6 +26,11 @@ class Fit(NamedTuple):
     """``(E, F)`` the share of each projection that is fitted."""
     residuals: Tensor
     """``(T, F)``."""
+
+    @property
+    def left(self) -> Tensor:
+        """``(E, F)`` the share of the noise's variance along each direction that stays in the residuals."""
+        return (1 - self.shrinkage).square()
 
 
 class Ridge:
@@ -66,12 +72,18 @@ class Ridge:
         """``(m, F)`` of the basis."""
         return self.directions @ (fit.shrinkage * fit.projections / self.spectrum.sqrt()[:, None])
 
-    def overlap(self, first: Fit, second: Fit) -> Tensor:
+    def studentised(self, fit: Fit) -> Tensor:
+        """``(T, F)`` the residuals, each over the share of its row's noise that the fit leaves in it."""
+        leverage = (self.basis @ self.directions).square() @ ((1 - fit.left) / self.spectrum[:, None])
+        within = 1 - 1 / self.strata.sizes[self.strata.codes, None].to(leverage.dtype)
+        return fit.residuals / (within - leverage).clamp(min=_LEAST_LEFT).sqrt()
+
+    def overlap(self, a: Tensor, b: Tensor) -> Tensor:
         """``(F1, F2)`` the variance of a sum of products of residuals, over what it is after a shuffle.
 
-        It exceeds 1 because both residuals are confined to the directions that the fits leave.
+        It exceeds 1 because both residuals are confined to the directions that the fits leave. ``a`` and
+        ``b`` ``(E, F)`` say how far, as :attr:`Fit.left` does.
         """
-        a, b = ((1 - fit.shrinkage).square() for fit in (first, second))
         freedom = self.strata.freedom
         untouched = max(freedom - len(a), 0)
         apart = (untouched + a.sum(0))[:, None] * (untouched + b.sum(0))

@@ -38,6 +38,8 @@ class Side(NamedTuple):
     fit: Fit
     direct: Tensor
     """``(G,)`` which bands are of the variable itself. The others are of its noise about the regression."""
+    left: Tensor
+    """``(E, F)`` as :attr:`Fit.left`, after all the regressions that a feature has been through."""
 
 
 class SmoothTest:
@@ -81,7 +83,7 @@ class SmoothTest:
         typical = self.strata.means(right.values.square())[self.strata.codes]
         self._least_variance = (left.values.square().mT @ typical).clamp(min=1e-12)
 
-        inflation = _fitting_inflation(ridge, first.fit, second.fit, run.window)
+        inflation = _fitting_inflation(ridge, first, second, run.window)
         modified = inflation[first.features.bands[:, coarse].any(1)]
         inflation = torch.cat([inflation, modified.repeat_interleave(modifiers.values.shape[1], 0)])
         inflation = inflation * _serial_inflation(left.values, right.values, run.window)
@@ -107,13 +109,27 @@ class SmoothTest:
 
 
 def _side(variable: Coordinates, ridge: Ridge, seed: int) -> Side:
-    residuals = ridge.fit(variable.scores, _UNDERSMOOTHING).residuals
+    # Both fits come closest at the same rows, which would pass for a common spread of their noises.
+    mean = ridge.fit(variable.scores, _UNDERSMOOTHING)
+    residuals = ridge.studentised(mean)
     noise = features_of(variable._replace(scores=scores_of(residuals / _scale(residuals, ridge), seed)), seed)
     itself = features_of(variable, seed)
     both = beside([noise, itself.select(itself.levels > 0)])
     fit = ridge.fit(both.values, _UNDERSMOOTHING)
     direct = torch.arange(len(both.levels), device=residuals.device) >= len(noise.levels)
-    return Side(both._replace(values=fit.residuals), fit, direct)
+    taken = (1 - mean.left) @ _shares(mean.residuals, noise.values)
+    taken = torch.nn.functional.pad(taken, (0, both.values.shape[1] - taken.shape[1]))
+    return Side(both._replace(values=fit.residuals), fit, direct, fit.left * (1 - taken))
+
+
+def _shares(residuals: Tensor, features: Tensor) -> Tensor:
+    """``(d, F)`` the share of each feature's variance that is linear in each column of ``residuals``.
+
+    So much of it has been regressed once already, and leaves the second regression nothing to fit.
+    """
+    a, b = (torch.nn.functional.normalize(each - each.mean(0), dim=0) for each in (residuals, features))
+    shares = (a.mT @ b).square()
+    return shares / shares.sum(0).clamp(min=1)
 
 
 def _scale(residuals: Tensor, ridge: Ridge) -> Tensor:
@@ -134,16 +150,17 @@ def _modifiers(given: Coordinates, most: int, seed: int) -> Features:
     return Features(values - values.mean(0), bands, levels + 1)
 
 
-def _fitting_inflation(ridge: Ridge, first: Fit, second: Fit, window: Window) -> Tensor:
+def _fitting_inflation(ridge: Ridge, first: Side, second: Side, window: Window) -> Tensor:
     """``(F1, F2)`` the factor by which the regressions make a covariance's variance look too small.
 
     In a series they also absorb slow noise. Fitting the residuals again, half a turn on, shows how much.
     """
+    overlap, fits = ridge.overlap(first.left, second.left), (first.fit, second.fit)
     if not window:
-        return ridge.overlap(first, second)
-    a, b = (ridge.residuals(fit.residuals.roll(len(fit.residuals) // 2, 0), fit) for fit in (first, second))
-    lost = _serial_inflation(first.residuals, second.residuals, window) / _serial_inflation(a, b, window)
-    return ridge.overlap(first, second) * lost.clamp(min=1)
+        return overlap
+    a, b = (ridge.residuals(fit.residuals.roll(len(fit.residuals) // 2, 0), fit) for fit in fits)
+    seen = _serial_inflation(first.fit.residuals, second.fit.residuals, window)
+    return overlap * (seen / _serial_inflation(a, b, window)).clamp(min=1)
 
 
 def _serial_inflation(left: Tensor, right: Tensor, window: Window) -> Tensor:
