@@ -182,16 +182,6 @@ def circles(modules):
     return sorted(sorted(group) for group in groups if group)
 
 
-THROUGH_COPULA = f"{PACKAGE}._methods.information.copula"
-
-
-def test_no_imports_run_in_a_circle_but_through_the_default_information():
-    assert [circle for circle in circles(MODULES) if THROUGH_COPULA not in circle] == []
-
-
-@pytest.mark.xfail(
-    strict=True, reason="the parts of the default information import its class for their types"
-)
 def test_no_imports_run_in_a_circle():
     assert circles(MODULES) == []
 

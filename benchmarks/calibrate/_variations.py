@@ -11,10 +11,9 @@ from numpy.random import Generator
 
 from ..lifelike import maps, tasks
 from ..lifelike.case import Case, Task
-from ..lifelike.embeddings import layer, linear, linear_in_noise, nuisance, tanh_layer
 from ..lifelike.laws import floored, flow
 from ..lifelike.mixture import Mixture
-from ..lifelike.sources import closer, drifted, fitted, shuffled, student, white
+from ..lifelike.sources import fitted, shuffled, student, white
 from ..lifelike.tables import cancer, digit_pixels, digits, wine
 
 Recipe = Callable[[Generator, int], Task]
@@ -58,17 +57,6 @@ def density(rng: Generator, columns: int) -> Task:
     return tasks.entropy(_any(rng, laws)(), *_forms(rng, columns))
 
 
-def label(rng: Generator, columns: int, *embedding: maps.Form) -> Task:
-    forms = embedding or _forms(rng, columns)
-    if rng.random() < 0.5:
-        curve = _any(rng, [np.tanh, np.square, np.abs])
-        return tasks.function_label(
-            _mixture(rng, columns), int(rng.integers(2, 6)), curve, rng.uniform(1, 3), *forms
-        )
-    law = closer(fitted(digits, columns, 12, _any(rng, [0.05, 0.3])), rng.uniform(0.3, 1))
-    return tasks.component_label(law, _any(rng, [2, 4, 12]), *forms, wrong=_any(rng, [0, 0, 0.2]))
-
-
 def dependence(rng: Generator, columns: int) -> Task:
     kind = rng.random()
     if kind < 0.1:
@@ -77,52 +65,6 @@ def dependence(rng: Generator, columns: int) -> Task:
     second = (columns - first) // (2 if kind < 0.3 else 1)
     sides = (_forms(rng, width) for width in (first, second, columns - first - second))
     return tasks.split(_mixture(rng, columns), (first, second), *sides)
-
-
-def _embedding(rng: Generator) -> list[maps.Form]:
-    features = _any(rng, [48, 100, 200])
-    options = (
-        [tanh_layer(features)],
-        [tanh_layer(40), tanh_layer(features)],
-        [layer(40, np.tanh, 2.0), linear(features)],
-        [nuisance(4), layer(features, np.arcsinh, 3.0)],
-        [linear_in_noise(features, 0.3)],
-        [tanh_layer(features), nuisance(30)],
-    )
-    return _any(rng, options)
-
-
-def embedded(rng: Generator, columns: int) -> Task:
-    if rng.random() < 0.5:
-        return tasks.pairs(
-            white(columns // 2), rng.uniform(0.6, 0.95), rng.uniform(0.1, 0.6), *_embedding(rng)
-        )
-    return tasks.split(_mixture(rng, columns), (columns // 2,) * 2, _embedding(rng), _embedding(rng))
-
-
-def hidden(rng: Generator, columns: int) -> Task:
-    """Latents among so many others that the principal components have no gap."""
-    forms = [
-        nuisance(36),
-        *[layer(80, np.tanh, 2.0)] * (rng.random() < 0.5),
-        _any(rng, [tanh_layer, linear])(160),
-    ]
-    if rng.random() < 0.5:
-        return tasks.pairs(white(columns // 2), 0.9, 0.5, *forms)
-    return tasks.split(_mixture(rng, columns), (columns // 2,) * 2, forms, forms)
-
-
-def wide_label(rng: Generator, columns: int) -> Task:
-    return label(rng, columns, *_embedding(rng) * (rng.random() < 0.5))
-
-
-def hidden_label(rng: Generator, columns: int) -> Task:
-    return label(rng, columns, nuisance(_any(rng, [30, 150, 400])))
-
-
-def divergence(rng: Generator, columns: int) -> Task:
-    other = partial(drifted, size=_any(rng, [0.3, 1.0, 2.0]))
-    return tasks.divergence(_mixture(rng, columns), other, *_forms(rng, columns))
 
 
 def variations(recipe: Recipe, count: int, columns: Sequence[int]) -> Iterator[tuple[str, Case]]:

@@ -16,6 +16,6 @@ def learners_of(option: Any, *, cheap: bool = False) -> list[Learner]:
     """``cheap`` says that the laws are too many for networks, unless the user has asked for those."""
     if not isinstance(option, str):
         return [partial(external, option)]
-    if option == "auto":
-        return [linear, additive if cheap else networks]
-    return [additive if option == "additive" else networks]
+    if option == "additive":
+        return [additive]
+    return [linear, additive if cheap and option == "auto" else networks]

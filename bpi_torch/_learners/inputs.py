@@ -57,9 +57,10 @@ def numbers_of(table: Table) -> Tensor:
     if table.period:
         angles = [at for at, length in enumerate(table.period) if length]
         lines = [at for at, length in enumerate(table.period) if not length]
-        turns = (
-            numbers[angles] * constant([2 * math.pi / table.period[at] for at in angles], numbers)[:, None]
-        )
+        turns = table.numbers[0].T[angles].double()  # cut open, so that no seam of the user's counts
+        turns = (turns - turns.mean(1, keepdim=True)) * constant(
+            [2 * math.pi / table.period[at] for at in angles], turns
+        )[:, None]
         numbers = torch.cat([numbers[lines], turns.cos(), turns.sin()])
     return numbers[canonical_order(numbers)]
 
@@ -129,8 +130,15 @@ class Inputs:
                 column_of += [len(numbers) + len(indicators) - 1] * len(own)
                 table_of += [place] * len(own)
                 indicators.append(own)
-        places = (constant(each, numbers, torch.int64) for each in (direct, column_of, table_of))
-        return cls(numbers, torch.cat(indicators), *places, columns=len(numbers) + len(indicators) - 1)
+        shown, column, owner = (
+            constant(each, numbers, torch.int64) for each in (direct, column_of, table_of)
+        )
+        return cls(numbers, torch.cat(indicators), shown, column, owner, len(numbers) + len(indicators) - 1)
+
+    @cached_property
+    def classes(self) -> Tensor:
+        """``(c,)``: how many indicators the label of each has."""
+        return self.column.bincount()[self.column[len(self.numbers) :]]
 
     @cached_property
     def scores(self) -> Tensor:
@@ -154,6 +162,5 @@ class Inputs:
     @cached_property
     def dictionary(self) -> Dictionary:
         """The functions for the additive learner."""
-        classes = self.column.bincount()[self.column[len(self.numbers) :]]
         simple = self.scores, softly_clipped(self.numbers).square()
-        return Dictionary(self.numbers, simple, self.indicators, classes)
+        return Dictionary(self.numbers, simple, self.indicators, self.classes)

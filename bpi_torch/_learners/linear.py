@@ -23,8 +23,10 @@ _POWER_STEPS = 8
 
 def linear(task: Task) -> Iterator[Scores]:
     """The learner."""
-    inputs, (laws, size) = task.inputs, task.targets.shape
-    features = torch.cat([softly_clipped(inputs.numbers.float()), inputs.indicators.float()])
+    inputs, laws = task.inputs, len(task.targets)
+    # The classes of a label share one scale, at which each counts as a number does on average.
+    indicators = inputs.indicators * inputs.classes.float().sqrt()[:, None]
+    features = torch.cat([softly_clipped(inputs.numbers.float()), indicators])
     features -= features.mean(1, keepdim=True)
     allowed, trained = task.allowed[:, None, None, inputs.table], training_masks(task.fold).float()
     targets = task.targets[:, None, None]

@@ -24,7 +24,8 @@ from .protocol import Scores, Task, label_scores, number_scores
 NAME = "small networks"
 
 # Budgets of time.
-_UNITS, _COMPONENTS, _BATCH = 32, 3, 192
+_UNITS, _COMPONENTS = 32, 3
+_LEAST_BATCH, _BATCH = 48, 192
 _STEPS_A_ROOT_ROW = 13
 _STARTING_ROWS, _SCORED_ROWS, _SPREAD_TERMS = 128, 2048, 24
 
@@ -73,14 +74,12 @@ class NumberHead(Head):
     outputs, straight = 1 + 3 * _COMPONENTS, 1
 
     def __init__(self, task: Task, start: Fit) -> None:
-        self.task = task
+        targets, self.task = task.targets[:, None, None], task
         self.offset = torch.stack([start.location, torch.zeros_like(start.location)])
         self.scale = torch.stack([start.scale, torch.ones_like(start.scale)])
-        targets = task.targets[:, None, None]
         self.targets = _by_row((targets - self.offset) / self.scale)
-        spread = fit_additive(
-            task, _SPREAD_TERMS, ((targets - start.location) / start.scale)[:, 0].abs()
-        ).location
+        sizes = ((targets - start.location) / start.scale)[:, 0].abs()
+        spread = fit_additive(task, _SPREAD_TERMS, sizes).location
         spread = spread / spread.mean(3, keepdim=True).clamp(min=1e-6) - 1
         self.hints = _by_row(torch.cat([self.offset, spread.expand_as(self.offset)], 2).clamp(-4, 4))
         each, apart = [0.0] * _COMPONENTS, torch.linspace(-0.7, 0.7, _COMPONENTS, device="cpu").tolist()
@@ -240,7 +239,9 @@ class Networks:
         relevance = outputs.new_zeros(_MEMBERS, self.laws, task.inputs.columns)
         relevance[..., self.columns] = self.norms(w).sum(1).view(_MEMBERS, self.laws, FOLDS, -1).mean(2)
         for member, own in enumerate(outputs.unflatten(0, (_MEMBERS, self.laws, FOLDS)).transpose(2, 3)):
-            yield self.head.scores(own, member)._replace(relevance=relevance[member].nan_to_num())
+            yield self.head.scores(own, member)._replace(
+                relevance=relevance[member].nan_to_num(), flexible=True
+            )
 
 
 def networks(task: Task) -> Iterator[Scores]:
@@ -264,7 +265,7 @@ def networks(task: Task) -> Iterator[Scores]:
 
 def _batches(size: int, steps: int, seed: int, device: torch.device) -> Tensor:
     """``(steps, rows)``, from one random order of the rows after another."""
-    length, draws = min(_BATCH, size), generator(seed, "batches")
+    length, draws = min(_BATCH, size, max(size // 10, _LEAST_BATCH)), generator(seed, "batches")
     orders = [torch.randperm(size, generator=draws, device="cpu") for _ in range(-(-steps * length // size))]
     return send(torch.cat(orders)[: steps * length].view(steps, length), device)
 

@@ -22,7 +22,7 @@ from .inputs import balanced, indicators_of, midrank_scores, numbers_of, princip
 
 # Budgets of time.
 _MOST_PAIRS = 16
-_MOST_FEATURES = 384
+_MOST_FEATURES, _COMPARED_ROWS = 384, 1024
 _KERNEL_COLUMNS, _SCREENED, _REGRESSORS = 64, 32, 200
 
 _RIDGES = (0.001, 0.03, 1.0, 10.0, 100.0)  # over the number of rows, for features whose variances add up to 1
@@ -35,13 +35,14 @@ class Projections(NamedTuple):
     """``sides`` ``(2, m, n)`` are the functions of each variable, and ``m`` may be 0.
 
     ``held_out`` is the information that a normal law gives them, and ``optimism`` is how much more it would
-    give them on the rows to which they were fitted.
+    give them on the rows to which they were fitted. They are not ``complete`` if more links are evident.
     """
 
     sides: Tensor
     held_out: float
     optimism: float
     name: str
+    complete: bool = True
 
 
 def project(
@@ -69,7 +70,31 @@ def project(
         ),
     }
     found = (_new_pairs(_aligned(each, fold), fold, inflation, draws, name) for name, each in kinds.items())
-    return max(found, key=lambda each: each.held_out - each.optimism / 4)
+    best = max(found, key=lambda each: each.held_out - each.optimism / 4)
+    pairs = best.sides.shape[1]
+    return best._replace(
+        complete=pairs < _MOST_PAIRS and bool(_evident_links(*components, inflation) <= 2 * pairs)
+    )
+
+
+def _evident_links(first: Tensor, second: Tensor, inflation: float) -> Tensor:
+    """Roughly the least sum of squared canonical correlations, even of links that are each too weak to find.
+
+    It is the correlation between the rows' similarities in the two variables (Szekely and Rizzo 2013), less
+    its noise, times the number of dimensions over which they spread.
+    """
+    size, similarities, dimensions = min(first.shape[1], _COMPARED_ROWS), [], []
+    for side in (first[:, :size], second[:, :size]):
+        gram = (side.T @ side).fill_diagonal_(0)
+        margins = (gram.sum(1) - gram.sum() / (2 * (size - 1))) / (size - 2)
+        similarities.append((gram - margins - margins[:, None]).fill_diagonal_(0).flatten())
+        dimensions.append(side.square().sum() / similarities[-1].norm())
+    noise = _SIGNIFICANT * inflation * (size * (size - 3) / 2) ** -0.5
+    return (
+        (torch.cosine_similarity(similarities[0], similarities[1], dim=0) - noise)
+        * dimensions[0]
+        * dimensions[1]
+    )
 
 
 def _columns(table: Table) -> tuple[Tensor, Tensor]:

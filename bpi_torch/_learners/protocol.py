@@ -50,12 +50,14 @@ class Scores(NamedTuple):
         summary: ``(L, 3, n)`` of a number, by the model that did not see the row: the chance of a smaller
             target, the mean and the mean square. It is empty for a label.
         relevance: ``(L, columns)`` how much the model leans on each column, or None if it cannot tell.
+        flexible: Whether it can take any shape, and may therefore have stopped short of the right one.
     """
 
     name: str
     log_score: Tensor
     summary: Tensor
     relevance: Tensor | None = None
+    flexible: bool = False
 
 
 Learner = Callable[[Task], Iterable[Scores]]

@@ -22,6 +22,7 @@ class Law(NamedTuple):
         held_out, seen: ``(n,)`` each row's log score by the models that did not see it, and by those that did.
         summary, relevance: As in :class:`Scores`.
         weights: The share of each learner, by its name.
+        lead: By how much the stack's held-out score exceeds that of every model that is not flexible.
     """
 
     held_out: Tensor
@@ -29,6 +30,7 @@ class Law(NamedTuple):
     summary: Tensor
     relevance: Tensor
     weights: dict[str, float]
+    lead: Tensor
 
 
 def empty(task: Task) -> Iterator[Scores]:
@@ -71,5 +73,7 @@ def fit_laws(task: Task, learners: Sequence[Learner]) -> list[Law]:
             relevance += weight[:, None] * model.relevance
         for own, share in zip(shares, listed, strict=True):
             own[model.name] = own.get(model.name, 0) + share
-    figures = held_out(log_score, task.fold), seen(log_score, task.fold), summary, relevance, shares
+    plain = [at for at, model in enumerate(models) if not model.flexible]
+    lead = held_out(log_score, task.fold).mean(1) - held_out(log_scores[:, plain], task.fold).mean(2).amax(1)
+    figures = held_out(log_score, task.fold), seen(log_score, task.fold), summary, relevance, shares, lead
     return [Law(*each) for each in zip(*figures, strict=True)]

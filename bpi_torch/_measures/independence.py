@@ -21,6 +21,7 @@ from .._progress import progress_bar
 from .._samples.rows import Rows
 from .._samples.seeds import numpy_generator, permutation
 from .._samples.table import Table, joined
+from .classical import is_classical
 from .information import chosen_method, varying_information
 from .report import home_of, report
 from .variables import arguments_of, read_variables, warn_of_copies, without_conditioned, without_constants
@@ -32,6 +33,7 @@ _ENOUGH = 20  # shuffles at least as large as the statistic, after which more ca
 _ROWS_AT_ONCE = 2**20
 _TIE = 1e-9
 _MOST_CONDITIONAL_ROWS = 2**15  # a budget of time and memory
+_MOST_SMOOTHED = 5  # columns of a condition on which the regression can be trusted by itself
 _LEAST_UNEXPLAINED = 0.01
 
 
@@ -85,7 +87,8 @@ def independence_test(
     With ``given``, functions of each variable are regressed on it, and the covariances of the residuals are
     compared with those after shuffles among rows that are alike in ``given``. The level is exact for
     independent rows if ``given`` holds only labels, and otherwise needs one variable to change smoothly with
-    it. ``window`` is then ``"auto"`` by default, and ``method`` only affects the result's ``estimate``.
+    it. ``window`` is then ``"auto"`` by default, and ``method`` only affects the result's ``estimate``. Given
+    more than five columns that need the learners, the p-value is at least that of the default ``estimate``.
 
     See :func:`mutual_information` for the other arguments.
 
@@ -110,7 +113,15 @@ def independence_test(
     warn_of_copies(parts[:2], list(variables), run)
     first, second, *rest = chosen._rescaled(parts, run)
     live = varies[:, :2].all(1)
-    outcome = varying_information([first, second], rest[0] if rest else first.nothing(), live, chosen, run)
+    wide = bool(rest) and rest[0].columns > _MOST_SMOOTHED and not is_classical(chosen)
+    if wide:
+        outcome = varying_information(parts[:2], parts[2], live, chosen, run, rescaled=False)
+    else:
+        outcome = varying_information(
+            [first, second], rest[0] if rest else first.nothing(), live, chosen, run
+        )
+        if sum(part.columns for part in parts) > 2 and not is_classical(chosen):
+            run.note("This estimate is that of neighbours alone; mutual_information also uses learners.")
 
     tested, value = run, outcome.value
     if run.rows:
@@ -129,6 +140,11 @@ def independence_test(
         pvalue, made = _unconditional(first, second, value, live, permutations, chosen, tested)
     estimate = report(measure, outcome, replace(sample, columns=None), run, home=home_of(x))
     pvalue, made = (figure.view(sample.batch_shape).to(home_of(x)) for figure in (pvalue, made))
+    if wide and "learned_weight" in estimate.diagnostics:
+        # What the regression misses of a whole table would pass for dependence. The learners allow for that.
+        pvalue = pvalue.maximum(
+            estimate.diagnostics["learned_weight"] * estimate.pvalue(alternative="greater")
+        )
     return IndependenceTest(estimate=estimate, permutations=made, _pvalue=pvalue)
 
 

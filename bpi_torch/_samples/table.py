@@ -70,6 +70,10 @@ class Table(NamedTuple):
         """One problem of the batch."""
         return self.map(lambda points: points[at : at + 1])
 
+    def at(self, rows: Tensor) -> Table:
+        """Some of the rows."""
+        return self.map(lambda points: points[:, rows])
+
     def nothing(self) -> Table:
         """A variable of the same rows without columns."""
         return Table(self.numbers.detach()[..., :0], self.labels[..., :0])

@@ -61,7 +61,7 @@ def test_text_and_json_show_both_sides():
     np.testing.assert_allclose(record["interval"], ENDS)
     for text in (repr(information()), headline(record)[0]):
         assert "bias error 0.05 below, 0.35 above" in text
-    assert "bias_sides" not in bpi.mutual_information_matrix(X).to_dict()
+    assert "bias_sides" not in bpi.entropy(X).to_dict()
 
 
 def test_tables_of_results_keep_the_sides():

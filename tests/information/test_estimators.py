@@ -1,6 +1,7 @@
 """Each estimator against closed forms and plain references."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -109,7 +110,11 @@ def test_default_sees_dependence_without_correlation():
 
 def test_structure_inside_independent_variables_adds_nothing():
     a, b, c, d = normals(4, 30, 400, 1)
-    found = bpi.mutual_information(np.dstack([a, a**2 + b / 5]), np.dstack([c, np.abs(c) + d / 5]))
+    x, y = np.dstack([a, a**2 + b / 5]), np.dstack([c, np.abs(c) + d / 5])
+    learned = bpi.mutual_information(x[:4], y[:4])
+    assert learned.value.abs().max() < 0.05
+    assert coverage(learned, 0) == 1
+    found = bpi.mutual_information(x, y, learner="none")
     assert found.value.abs().max() < 0.05
     assert (found.value < 0).any()
     assert coverage(found, 0) >= 0.9
@@ -117,13 +122,23 @@ def test_structure_inside_independent_variables_adds_nothing():
 
 @settings(max_examples=8)
 @given(st.integers(1, 3), st.integers(0, 99))
-def test_default_is_symmetric_and_ignores_monotone_maps(width, seed):
+def test_neighbours_are_symmetric_and_ignore_monotone_maps(width, seed):
+    information = partial(bpi.mutual_information, learner="none" if width > 1 else "auto")
     x, noise = normals(2, 301, width, seed=seed)
     y = np.abs(x) + x / 2 + noise / 2
-    value = float(bpi.mutual_information(x, y))
-    assert float(bpi.mutual_information(np.exp(5 * x), np.exp(y))) == value
-    assert float(bpi.mutual_information(-(x**3), y)) == pytest.approx(value, abs=1e-5)
-    assert float(bpi.mutual_information(y, x)) == pytest.approx(value, abs=1e-5)
+    value = float(information(x, y))
+    assert float(information(np.exp(5 * x), np.exp(y))) == value
+    assert float(information(-(x**3), y)) == pytest.approx(value, abs=1e-5)
+    assert float(information(y, x)) == pytest.approx(value, abs=1e-5)
+
+
+def test_learners_are_symmetric_and_monotone_maps_move_them_within_their_noise():
+    x, noise = normals(2, 600, 2)
+    y = np.abs(x) + x / 2 + noise / 2
+    found = bpi.mutual_information(x, y)
+    assert found.diagnostics["learned_weight"] == 1
+    assert abs(bpi.mutual_information(y, x).value - found.value) < found.stderr / 5
+    assert abs(bpi.mutual_information(np.exp(5 * x), np.exp(y)).value - found.value) < found.stderr
 
 
 @pytest.mark.parametrize("method", [None, bpi.KSG(), bpi.BPI(k=4)])

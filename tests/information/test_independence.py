@@ -90,7 +90,9 @@ def test_the_conditional_test_finds_dependence(x, y, given):
 
 def test_the_conditional_test_reports_the_conditional_information_and_ignores_monotone_maps_of_x_and_y():
     found = bpi.independence_test(A + C, B + C, given=C, permutations=99)
-    assert found.estimate.to_dict() == bpi.mutual_information(A + C, B + C, given=C).to_dict()
+    plain = bpi.mutual_information(A + C, B + C, given=C, learner="none")
+    assert {**found.estimate.to_dict(), "notes": []} == plain.to_dict()
+    assert "neighbours alone" in found.estimate.notes[-1]
     assert float(found.pvalue()) == pvalue(np.exp(A + C), (B + C) ** 3, 3 * C + 1)
 
 
@@ -124,3 +126,12 @@ def test_conditions_that_defeat_the_test_are_named():
     with pytest.warns(bpi.ReliabilityWarning) as caught:
         pvalue(C + D, C - D, np.c_[C, D])
     assert any("both nearly functions" in str(each.message) for each in caught)
+
+
+def test_what_the_regression_misses_of_a_whole_table_is_no_dependence():
+    rng = np.random.default_rng(0)
+    z = rng.poisson(2, (800, 25))
+    common = 2 * np.sin(2 * z[:, 0]) * (z[:, 1] > 1) + z[:, 2] % 2
+    a, b = rng.standard_normal((2, 800)) / 2
+    assert bpi.independence_test(common + a, common + b, given=z, permutations=99).pvalue() > 0.05
+    assert bpi.independence_test(common + a, common + a + b, given=z, permutations=99).pvalue() < 0.02

@@ -47,13 +47,19 @@ def draw(rng, kind):
 def test_independent_variables_share_nothing(kinds):
     rng = np.random.default_rng(0)
     data = {name: draw(rng, kind) for name, kind in zip(("x", "y", "given"), kinds, strict=False)}
-    found = bpi.mutual_information(**data, discrete=[name for name in data if data[name].dtype.kind == "i"])
+    discrete = [name for name in data if data[name].dtype.kind == "i"]
+    learned = bpi.mutual_information(**{name: each[0] for name, each in data.items()}, discrete=discrete)
+    assert abs(learned.value) < 3 * learned.error
+    assert abs(learned.value) < 0.05
+    found = bpi.mutual_information(**data, discrete=discrete, learner="none")
     assert covers(found, 0)
     assert found.value.abs().mean() < 0.02
 
 
 def test_three_independent_labels_have_no_total_correlation():
-    found = bpi.total_correlation(np.random.default_rng(0).integers(40, size=(RUNS, ROWS, 3)), discrete=True)
+    labels = np.random.default_rng(0).integers(40, size=(RUNS, ROWS, 3))
+    assert abs(bpi.total_correlation(labels[0], discrete=True).value) < 0.02
+    found = bpi.total_correlation(labels, discrete=True, learner="none")
     assert covers(found, 0)
     assert found.value.abs().mean() < 0.02
 
@@ -83,7 +89,9 @@ def test_classes_of_the_condition_that_shift_both_numbers_add_nothing(classes):
     z, x, noise = draw(rng, classes), draw(rng, 0), draw(rng, 0)
     shift = 2 * stats.norm.ppf((z + 0.5) / classes)
     for y, truth in ((noise, 0), (x + noise, math.log(2) / 2)):
-        found = bpi.mutual_information(x + shift, y + shift, given=z, discrete="given")
+        learned = bpi.mutual_information((x + shift)[0], (y + shift)[0], given=z[0], discrete="given")
+        assert float(learned) == pytest.approx(truth, abs=0.08)  # three standard errors
+        found = bpi.mutual_information(x + shift, y + shift, given=z, discrete="given", learner="none")
         assert covers(found, truth)
         assert float(found.value.mean()) == pytest.approx(truth, abs=0.04)
 

@@ -35,8 +35,12 @@ def widened(latents, features, rng):
 
 
 def assert_holds(estimate, truth, longest):
-    """The 99.9% interval holds the truth, and the 95% interval is no longer than ``longest``."""
+    """The 99.9% interval holds the truth, and the 95% interval is no longer than ``longest``.
+
+    A truth other than 0 must also be told from 0.
+    """
     low, high = estimate.interval(0.999)
     assert low <= truth <= high, (truth, estimate)
     low, high = estimate.interval()
     assert high - low < longest, estimate
+    assert not truth or not low <= 0 <= high, estimate

@@ -99,20 +99,27 @@ def test_latents_behind_wide_layers():
     x, noise = rng.standard_normal((2, 3000, 2))
     found = bpi.mutual_information(widened(x, 96, rng), widened(x + noise, 96, rng))
     assert_holds(found, 2 * HALF_LOG_TWO, 0.3)
-    assert "2 of 96 and 2 of 96 principal components" in " ".join(found.notes)
+    assert "projections" in found.notes[-1]
     assert {"k", "curve", "curve_stderr", "normal", "weights", "projection"} <= set(found.diagnostics)
 
 
-def test_projections_give_a_lower_bound_in_plain_words():
-    x, y = np.random.default_rng(0).standard_normal((2, 1500, 150))
+def test_one_link_is_found_among_wide_variables():
+    x, y = np.random.default_rng(0).standard_normal((2, 600, 150))
     y[:, 0] += 3 * x[:, 0]
-    found = bpi.mutual_information(x, y, unit="bits")
-    truth = math.log2(10) / 2
+    found = bpi.mutual_information(x, y)
+    assert_holds(found, math.log(10) / 2, 0.4)
+    assert found.at_least is None
+    assert "1 pair of sparse projections" in found.notes[-1]
+
+
+def test_more_links_than_can_be_found_give_a_lower_bound_in_plain_words():
+    x, y = np.random.default_rng(0).standard_normal((2, 300, 100))
+    with pytest.warns(bpi.ReliabilityWarning, match="too few for 200 columns"):
+        found = bpi.mutual_information(x, x + y, unit="bits", learner="additive")
     assert found.at_least
-    assert truth - 0.8 < found.interval()[0] < truth
-    assert float(repr(found).split("at least ")[1].split()[0]) == pytest.approx(
-        float(found.interval()[0]), abs=0.01
-    )
+    assert 2 < found.interval()[0] < 50
+    least = float(repr(found).split("at least ")[1].split()[0])
+    assert least == pytest.approx(float(found.interval()[0]), abs=0.06)
     assert json.loads(json.dumps(found.to_dict()))["at_least"] is True
 
 

@@ -59,8 +59,8 @@ MEASURES = {
 
 
 def figures(name, x, **options):
-    """The values and their standard errors, as one array."""
+    """The values and their two errors, as one array."""
     result = MEASURES[name](x, **options)
     if isinstance(result, np.ndarray):
         return result
-    return np.stack([result.value.numpy(), result.stderr.numpy()])
+    return np.stack([result.value.numpy(), result.stderr.numpy(), result.bias_error.numpy()])

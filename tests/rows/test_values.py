@@ -158,10 +158,10 @@ def test_exact_copies_may_be_declared_as_groups(rng):
 
 @pytest.mark.filterwarnings("ignore::bpi_torch.ReliabilityWarning")
 def test_groups_follow_the_rows_that_are_projected(rng, monkeypatch):
-    monkeypatch.setattr("bpi_torch._methods.information.wide._PROJECTED_ROWS", 700)
+    monkeypatch.setattr("bpi_torch._methods.information.copula.MOST_LEARNED", 700)
     latent, noise = rng.normal(size=(2, 1200, 2))
     x, y = (
-        np.tanh(z @ rng.normal(size=(2, 12))) + 0.05 * rng.normal(size=(1200, 12))
+        np.tanh(z @ rng.normal(size=(2, 20))) + 0.05 * rng.normal(size=(1200, 20))
         for z in (latent, latent + noise)
     )
     low, high = bpi.mutual_information(x, y, groups=np.arange(1200) // 6).interval(0.999)

@@ -109,6 +109,9 @@ CALLS = {
     "learned information": lambda x: bpi.mutual_information(*clusters(x).split(3, 1)),
     "learned divergence": lambda x: bpi.kl_divergence(clusters(x), clusters(x.flip(0)) + 0.1),
     "classifier": lambda x: bpi.mutual_information(clusters(x), labels(x[:, 1]), discrete="y"),
+    "mixed table": lambda x: bpi.mutual_information(
+        x[:, 0].sin() + x[:, 1], x[:, 2], given=torch.cat([x[:, :2].round(), x[:, 3:].relu()], 1)
+    ),
     "projections": lambda x: bpi.mutual_information(widened(x[:, :1]), widened(x[:, 1:2])),
     **{
         f"dimension {each}": lambda x, each=each: bpi.intrinsic_dimension(x, method=each)

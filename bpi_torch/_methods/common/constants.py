@@ -170,7 +170,6 @@ class ChainConstants:
     """The allowances of the learned laws. ``information/conclusion.py`` has the formulas."""
 
     below: float = 0.2  # shares of the misfit, which is the gap and what neighbours find in the residuals
-    above: float = 0.3
-    above_a_nat: float = 0.1  # the growth of that share with the information
-    shared: float = 0.1  # of the base law's misfit
-    unseen: float = 7.0  # nats times rows
+    above: float = 0.4
+    shared: float = 0.3  # a share of the base law's misfit
+    intricacy: float = 4.0  # nats times the root of the rows, for each squared nat that only networks find

@@ -77,7 +77,7 @@ class Chain(NamedTuple):
     source: int
 
 
-def links_of(table: Table) -> float:
+def links_of(table: Table) -> int:
     """The cost of ``table`` as a target. A number counts 1, and so does a label of a few classes."""
     classes = (table.labels[0].amax(0) + 1).tolist()
     return table.width + sum(1 + count // _CLASSES_A_LINK for count in classes)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._density.variance import row_variance
 from ..._learners.stack import Law
 from ..._options import Run
-from ..common.constants import ChainConstants
+from ..common.constants import ChainConstants, ShrinkageConstants
 from ..common.outcome import Outcome
 from .chain import Fitted
 from .need import sharpness
@@ -29,14 +29,18 @@ class Signs(NamedTuple):
         excess: By how much the gap of the full law exceeds that of the base law.
         missed: The same for the dependence that neighbours find in their residuals.
         shared: The gap of the base law, and the dependence in its residuals.
+        lead: What only the networks have found of the full law.
         chance: One over the number of independent rows.
+        rivals: Among how many columns, or pairs of columns, a link has to be found.
     """
 
     gain: Tensor
     excess: Tensor
     missed: Tensor
     shared: Tensor
+    lead: Tensor
     chance: Tensor
+    rivals: Tensor
 
 
 def gap(law: Law) -> Tensor:
@@ -54,26 +58,27 @@ def allowances(signs: Signs, c: ChainConstants) -> tuple[Tensor, Tensor]:
     gain, misfit = signs.gain.abs(), signs.excess.abs() + signs.missed.abs()
     common = (c.shared * signs.shared).minimum(gain)
     below = common + c.below * misfit.minimum(2 * gain)
-    above = common + (c.above + c.above_a_nat * gain) * misfit
-    return below.sum(-1), above.sum(-1).hypot(c.unseen * signs.chance.mean(-1))
+    above = common + c.above * misfit + c.intricacy * gain * signs.lead.clamp(min=0) * signs.chance.sqrt()
+    unseen = ShrinkageConstants().unseen * signs.chance * (1 + signs.rivals.log() / 2)
+    return below.sum(-1), above.sum(-1).hypot(unseen.mean(-1))
 
 
-def signs_of(links: Sequence[Fitted]) -> tuple[Tensor, Signs]:
+def signs_of(links: Sequence[Fitted], rivals: int) -> tuple[Tensor, Signs]:
     """The held-out terms ``(links, n)`` and their signs."""
     terms, figures = [], []
     for link, full, base, shortfalls in links:
         terms.append(own := full.held_out + shortfalls[0].terms - base.held_out - shortfalls[1].terms)
         seen = [each.dependence for each in shortfalls]
-        chance = own.new_full((), link.inflation / len(own))
-        figures.append(
-            (own.mean(), gap(full) - gap(base), seen[0] - seen[1], gap(base).abs() + seen[1], chance)
-        )
+        gaps = gap(full) - gap(base), seen[0] - seen[1], gap(base).abs() + seen[1]
+        known = (own.new_full((), each) for each in (link.inflation / len(own), rivals))
+        figures.append((own.mean(), *gaps, full.lead, *known))
     return torch.stack(terms), Signs(*map(torch.stack, zip(*figures, strict=True)))
 
 
 def concluded(terms: Tensor, signs: Signs, run: Run) -> Outcome:
-    """The sum over the links. The user's own estimator may have learned its rows by heart, so its gap adds
-    nothing to the value, and only widens the interval.
+    """The sum over the links.
+
+    The user's own estimator may have learned its rows by heart, so its gap only widens the interval.
     """
     rows, ours = terms.shape[1], isinstance(run.learner, str)
     total = (terms.sum(0) + optimism(signs).sum() * ours)[None]

@@ -14,7 +14,7 @@ from ..._learners.folds import bounded_rows
 from ..._learners.inputs import balanced, numbers_of, principal_components
 from ..._options import Run
 from ..._samples.table import Table
-from ..common.batches import mapped, mixed, one_problem, stacked, with_weight
+from ..common.batches import mapped, with_weight
 from ..common.bounds import between, within_bounds
 from ..common.outcome import Outcome
 from .blind_spot import warn_if_blind, with_blind_spot
@@ -22,7 +22,7 @@ from .frame import normal_scores
 from .learned import MOST_LEARNED, learned_information
 from .limits import ceiling, warn_if_unresolved, with_unresolved_noise
 from .method import InformationMethod, refuse_gradients
-from .need import can_learn, need_of_information, unresolved
+from .need import as_needed, can_learn, need_of_information, unresolved
 from .neighbours import default_k, neighbour_information
 from .small_classes import with_small_classes
 from .tables import tabulated
@@ -104,52 +104,36 @@ class Copula(InformationMethod):
         *scores, condition = self._rescaled([*parts, given], run)
         if not (run.learns and can_learn(scores, condition)):
             return self._counted(scores, condition, run)
-        with torch.no_grad(), torch.autocast(given.numbers.device.type, enabled=False):
-            need = need_of_information(scores, condition, run.window).clamp(min=float(run.learner != "auto"))
-            counted = None
-            if bool((need < 1).any()):
-                counted = self._bounded(scores, condition, run)
-                need = need.maximum(
-                    unresolved(counted, given.numbers.shape[1], sum(each.columns for each in (*parts, given)))
-                )
-                if not need.any():
-                    return counted
-            found = []
-            for at, weight in enumerate(need.tolist()):
-                *some, z = (part.problem(at) for part in (*parts, given))
-                own = counted and one_problem(counted, at)
-                found.append(
-                    self._learned(some, z, own, weight, run)
-                    if weight or not own
-                    else with_weight(own, own, 0.0)
-                )
-        outcome = stacked(found)
-        warn_if_unresolved(outcome, given.numbers.shape[1], run)
-        return outcome
+        rows, columns = given.numbers.shape[1], sum(each.columns for each in (*parts, given))
+        need = need_of_information(scores, condition, run.window).clamp(min=float(run.learner != "auto"))
+        counted = self._bounded(scores, condition, run) if bool((need < 1).any()) else None
+        if counted is not None:
+            need = need.maximum(unresolved(counted, rows, columns))
 
-    def _learned(
-        self, parts: Sequence[Table], given: Table, counted: Outcome | None, weight: float, run: Run
-    ) -> Outcome:
-        """One problem's estimate, as that ``weight`` of the learners' and the rest of the ``counted`` one."""
-        size, most = given.numbers.shape[1], between(0, ceiling(parts), given.numbers.new_zeros(1).double())
+        def learned(at: int) -> Outcome:
+            return self._learned([each.problem(at) for each in parts], given.problem(at), run)
 
-        def on(rows: int) -> tuple[list[Table], Table, Run]:
-            kept = bounded_rows(size, run.seed, given.numbers.device, rows)
-            *some, z = (part.map(lambda points: points[:, kept]) for part in (*parts, given))
-            return some, z, run.at(kept)
+        outcome = as_needed(need, counted, learned)
+        if not need.any():
+            return outcome
+        warn_if_unresolved(outcome, rows, run)
+        return within_bounds(replace(outcome, bounds=between(0, ceiling(parts), outcome.value)))
 
-        if counted is None:  # then only for the diagnostics
-            some, z, own = on(_SHOWN_ROWS)
-            some = normal_scores([_narrowed(each) for each in (*some, z)], run.seed)
-            counted = self._information(some[:-1], some[-1], own)
-        some, z, own = on(MOST_LEARNED)
-        neighbours = Copula(k=min(_RESIDUAL_K, default_k(size)))._bounded
-        learned = learned_information(some, z, neighbours, self._estimate, own)
+    def _learned(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
+        """The learners' estimate for one problem, with the neighbours' diagnostics from some of its rows."""
+        size, variables = given.numbers.shape[1], [*parts, given]
+        shown, kept = (
+            bounded_rows(size, run.seed, given.numbers.device, most) for most in (_SHOWN_ROWS, MOST_LEARNED)
+        )
+        *some, condition = normal_scores([_narrowed(each.at(shown)) for each in variables], run.seed)
+        counted = self._information(some, condition, run.at(shown))
+        *some, condition = (each.at(kept) for each in variables)
+        neighbours = Copula(k=min(_RESIDUAL_K, default_k(size)))._information
+        outcome = learned_information(some, condition, neighbours, self._estimate, run.at(kept))
         if size > MOST_LEARNED:
             run.note(f"The learners saw {MOST_LEARNED:,} of the {size:,} rows.")
-            learned = replace(learned, terms=None)
-        outcome = replace(mixed(learned, counted, 1 - weight) if weight < 1 else learned, bounds=most)
-        return with_weight(within_bounds(outcome), counted, weight)
+            outcome = replace(outcome, terms=None)
+        return with_weight(outcome, counted, 1.0)
 
 
 def _narrowed(table: Table) -> Table:

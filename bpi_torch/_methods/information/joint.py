@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._density.variance import row_variance
-from ..._learners.density.entropies import Space, cross_entropies, whole_space
+from ..._learners.density.entropies import CrossEntropies, Space, cross_entropies, whole_space
 from ..._learners.density.model import Model, learn
 from ..._options import Run
 from ..._samples.table import Table, cells, joined
@@ -53,26 +53,31 @@ def fit_joint(variables: Sequence[Table], run: Run) -> Joint | None:
         return None
     numbers = without_outliers(whole.numbers, normal_scores([whole], run.seed)[0].numbers)[0]
     model = learn(numbers, codes, [each.width for each in variables], run)
-    return model and Joint(model, numbers, variables)
+    return None if model is None else Joint(model, numbers, variables)
 
 
-def joint_information(joint: Joint, run: Run, c: DensityConstants) -> Outcome:
-    """What the model misses of each variable cancels. The rest of its shortfall is information that it hides."""
+def evidence_of(joint: Joint, run: Run) -> tuple[CrossEntropies, LackOfFit, list[tuple[int, LackOfFit]]]:
+    """The signed sum of the entropies, and the signs of what the model misses of all columns and of each space."""
     model, given = joint.model, len(joint.variables) - 1
-    spaces = [joint.space(-1, range(given + 1)), *(joint.space(1, [at, given]) for at in range(given))]
-    if joint.variables[given].width or joint.variables[given].discrete:
+    whole, spaces = joint.space(-1, range(given + 1)), [joint.space(1, [at, given]) for at in range(given)]
+    if joint.variables[given].columns:
         spaces.append(joint.space(1 - given, [given]))
-    signs = lack_of_fit(model, cross_entropies(model, [whole_space(model, spaces[0].codes)]), run)
+    signs = lack_of_fit(model, cross_entropies(model, [whole_space(model, whole.codes)]), run)
     margins = [
         (
             sign,
             signs if len(columns) == len(model.scale) else marginal_lack_of_fit(model, columns, signs, run),
         )
-        for sign, columns, _ in spaces[1:]
+        for sign, columns, _ in spaces
         if len(columns) > 1
     ]
-    entropies = cross_entropies(model, spaces)
-    shift, bias_error = hidden_information(entropies.gap.mean()[None], signs, margins, c)
+    return cross_entropies(model, [whole, *spaces]), signs, margins
+
+
+def joint_information(joint: Joint, run: Run) -> Outcome:
+    """What the model misses of each variable cancels. The rest of its shortfall is information that it hides."""
+    entropies, signs, margins = evidence_of(joint, run)
+    shift, bias_error = hidden_information(entropies.gap.mean()[None], signs, margins, DensityConstants())
     terms = entropies.terms[None] + shift
     return Outcome(None, terms.mean(1), row_variance(terms, run.window) / terms.shape[1], bias_error, terms)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -18,11 +17,13 @@ from ..._samples.table import Table, joined
 from ..._samples.window import Window
 from ..common.batches import mixed
 from ..common.bounds import moved
-from ..common.constants import ChainConstants, DensityConstants
+from ..common.constants import ChainConstants
 from ..common.outcome import Outcome
+from .blind_spot import warn_if_blind, with_blind_spot
 from .chain import MOST_LINKS, Chain, fit_chain, links_of
 from .conclusion import Signs, allowances, concluded, fit_of, learners_in, note_learners, optimism, signs_of
 from .joint import Joint, fit_joint, joint_information
+from .need import ramp
 from .residuals import Neighbours, log_spacing_density
 
 # Budgets of time.
@@ -31,8 +32,6 @@ MOST_CHAINED = 16  # links between two variables; wider ones are projected
 _MOST_JOINT = 64  # columns
 
 _NOTED_WEIGHT = 0.05
-_USUAL_LOG_RIVALS = 4.0
-DEBUG = []
 
 Estimator = Callable[[Sequence[Table], Table, Run], Outcome]
 
@@ -44,17 +43,19 @@ def learned_information(
     parts = sorted(parts, key=links_of, reverse=True)
     links, whole = sum(map(links_of, parts[1:])), joined([*parts, given])
     joint = fit_joint([*parts, given], run) if may_have_density(whole, links, run) else None
-    density = joint and joint_information(joint, run, DensityConstants())
+    density = None if joint is None else _above_chance(joint_information(joint, run))
     if len(parts) == 2 and links > MOST_CHAINED:
-        found, used = _from_projections(*parts, given, default, run)
+        found, used = _from_projections(parts[0], parts[1], given, default, run)
         weight = float(bool(density and _proven(density) > _proven(found)))
     elif density and links > MOST_LINKS:
         found, used, weight = density, [], 1.0
     else:
         chain = fit_chain(parts, given, neighbours, run)
-        found, used = concluded(*signs_of(chain.links), run), learners_in([each.full for each in chain.links])
+        found, used = (
+            concluded(*signs_of(chain.links, parts[chain.source].columns), run),
+            learners_in([each.full for each in chain.links]),
+        )
         weight = _weight_of(joint, chain) if joint else 0.0
-        DEBUG.extend(torch.stack(signs_of(chain.links)[1][:4], 1).tolist())
     if joint and density:
         used = used * (weight < 1 - _NOTED_WEIGHT) + [str(joint.model)] * (weight > _NOTED_WEIGHT)
         found = mixed(found, density, weight)
@@ -65,6 +66,13 @@ def learned_information(
 def may_have_density(whole: Table, links: int, run: Run) -> bool:
     """Whether a joint density is worth its time: for several targets, or where no ties speak against it."""
     return run.learner == "auto" and 0 < whole.width <= _MOST_JOINT and (links > 1 or whole.recorded is None)
+
+
+def _above_chance(outcome: Outcome) -> Outcome:
+    """A density's information, faded to 0 where it is within its errors: the density has no test for a link."""
+    real = ramp(outcome.value / (outcome.variance + outcome.low_bias.square()).sqrt() - 1.5)
+    above = outcome.bias_or_zero.hypot((1 - real) * outcome.value.clamp(min=0) / 2)
+    return replace(moved(outcome, real * outcome.value), bias_error=above, low_bias_error=outcome.low_bias)
 
 
 def _proven(outcome: Outcome) -> float:
@@ -101,9 +109,8 @@ def _from_projections(
         outcome = default([Table.of(side.T[None]) for side in found.sides], given, run)
     else:
         outcome = Outcome(None, zero, zero + inflation / rows**2, terms=zero[:, None].expand(-1, rows))
-    # A weak link must stand out among all pairs of columns, which takes so many times more of it.
-    rivals = max(1.0, math.log(links_of(first) * links_of(second)) / _USUAL_LOG_RIVALS)
-    signs = Signs(outcome.value, zero + found.optimism, zero, zero, zero + rivals * inflation / rows)
+    rivals = zero + first.columns * second.columns
+    signs = Signs(outcome.value, zero + found.optimism, zero, zero, zero, zero + inflation / rows, rivals)
     below, above = allowances(signs, ChainConstants())
     outcome = replace(
         moved(outcome, outcome.value + optimism(signs)),
@@ -112,6 +119,12 @@ def _from_projections(
         diagnostics={**outcome.diagnostics, "projection": outcome.value},
         in_nats=(*outcome.in_nats, "projection"),
     )
+    if not found.complete:
+        shape = rows, first.columns + second.columns
+        outcome = replace(
+            with_blind_spot(outcome, *shape), low_bias_error=outcome.low_bias, at_least=zero == 0
+        )
+        warn_if_blind(outcome, *shape, run)
     return outcome, [f"{pairs} pair{'s' * (pairs > 1)} of {found.name} projections"] * bool(pairs)
 
 

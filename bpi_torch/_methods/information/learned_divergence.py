@@ -23,7 +23,7 @@ from ..._learners.stack import fit_laws
 from ..._options import Run
 from ..._samples.seeds import generator
 from ..._samples.table import Table
-from ..common.batches import mixed, one_problem, stacked, with_weight
+from ..common.batches import with_weight
 from ..common.bounds import between, moved
 from ..common.constants import ChainConstants
 from ..common.outcome import Outcome
@@ -33,10 +33,10 @@ from .conclusion import Signs, allowances, gap, learners_in, note_learners, opti
 from .copula import Copula
 from .divergence import copula_divergence
 from .frame import pooled_scores, without_outliers
-from .learned import DEBUG, MOST_LEARNED, inflation_of, may_have_density
+from .learned import MOST_LEARNED, inflation_of, may_have_density
 from .method import refuse_gradients
 from .mixed_laws import mixed_divergence
-from .need import LEAST_ROWS, non_normality, ramp, sparsity
+from .need import LEAST_ROWS, as_needed, non_normality, ramp, sparsity
 
 _JITTER = 0.02  # of the log odds; it breaks their ties, and hides a divergence of its square
 _SURE = 1e-12
@@ -45,24 +45,16 @@ _SURE = 1e-12
 def default_divergence(method: Copula, p: Table, q: Table, order: float, run: Run) -> Outcome:
     """The divergence of order ``1 + order`` between two samples, whose labels have common codes."""
     learns = run.learns and min(p.numbers.shape[1], q.numbers.shape[1]) >= LEAST_ROWS
-    need = _need(p, q, run) if learns else p.numbers.new_zeros(len(p.numbers))
-    counted = None
-    if bool((need < 1).any()):
-        counted = mixed_divergence(
-            method, partial(_between_densities, method, order, not learns), p, q, order, run
+    within = partial(_between_densities, method, order, not learns)
+    if learns:
+        need = _need(p, q, run)
+        counted = mixed_divergence(method, within, p, q, order, run) if bool((need < 1).any()) else None
+        outcome = as_needed(
+            need, counted, lambda at: _learned(method, p.problem(at), q.problem(at), order, run)
         )
-    if counted is None or need.any():
-        found = []
-        for at, weight in enumerate(need.tolist()):
-            outcome = own = counted and one_problem(counted, at)
-            if weight or own is None:
-                with torch.no_grad(), torch.autocast(need.device.type, enabled=False):
-                    outcome = _learned(method, p.problem(at), q.problem(at), order, run)
-                outcome = mixed(outcome, own, 1 - weight) if own else outcome
-            assert outcome is not None
-            found.append(with_weight(outcome, own or outcome, weight))
-        counted = stacked(found)
-    return replace(counted, bounds=between(0, math.inf, counted.value))
+    else:
+        outcome = mixed_divergence(method, within, p, q, order, run)
+    return replace(outcome, bounds=between(0, math.inf, outcome.value))
 
 
 @torch.no_grad()
@@ -95,14 +87,16 @@ def _learned(method: Copula, p: Table, q: Table, order: float, run: Run) -> Outc
     """For one problem."""
     device, size = p.numbers.device, p.numbers.shape[1]
     kept = [bounded_rows(each.numbers.shape[1], run.seed, device, MOST_LEARNED // 2) for each in (p, q)]
-    p, q = (
-        each.map(lambda points, rows=rows: points[:, rows]) for each, rows in zip((p, q), kept, strict=True)
-    )  # type: ignore[misc]
+    p, q = p.at(kept[0]), q.at(kept[1])
     run = replace(run.periodic(()), window=run.window.at(kept[0]), q_window=run.q_window.at(kept[1]))
     sides = list(zip((p, q), (run.window, run.q_window), strict=True))
     fold = torch.cat([folds(each.numbers.shape[1], window, run.seed, device) for each, window in sides])
     inflation = max(inflation_of(*side) for side in sides)
-    pooled = Table(torch.cat([p.as_recorded, q.as_recorded], 1), torch.cat([p.labels, q.labels], 1), p.period)
+    numbers, labels, recorded = (
+        torch.cat(pair, 1)
+        for pair in zip(*((each.numbers, each.labels, each.as_recorded) for each in (p, q)), strict=True)
+    )
+    pooled = Table(numbers, labels, p.period, recorded)
     n, total = len(kept[0]), len(fold)
     second = torch.arange(total, device=device) >= n
     task = Task(Inputs.of([pooled]), second[None].long(), 2, second[None, -1:], fold, inflation, run.seed)
@@ -124,11 +118,10 @@ def _learned(method: Copula, p: Table, q: Table, order: float, run: Run) -> Outc
     scale = (1 + order) / (own.exp() * -own.expm1()).mean().clamp(min=1 / total)
     excess, zero = (gap(law) - gap(base))[None] * scale, torch.zeros_like(outcome.value)
     chance = zero + inflation * (1 + order) * (1 / n + 1 / (total - n))
-    signs = Signs(outcome.value, excess, zero, zero, chance)
-    DEBUG.extend(torch.stack(signs[:4], 1).tolist())
+    signs = Signs(outcome.value, excess, zero, zero, law.lead[None], chance, zero + p.columns)
     below, above = allowances(signs, ChainConstants())
     note_learners(learners_in([law]), run)
-    outcome = outcome if n == size else replace(outcome, terms=None)
+    outcome = with_weight(outcome if n == size else replace(outcome, terms=None), outcome, 1.0)
     return replace(
         moved(outcome, outcome.value + optimism(signs) * isinstance(run.learner, str)),
         variance=outcome.variance + excess.abs() * chance,

@@ -8,7 +8,8 @@ switches the estimator.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from ..._devices import in_batches
 from ..._memory import row_chunks
 from ..._samples.table import Table, cells, joined
 from ..._samples.window import Window
+from ..common.batches import mixed, one_problem, stacked, with_weight
 from ..common.constants import ShrinkageConstants
 from ..common.moments import skewness
 from ..common.outcome import Outcome
@@ -135,7 +137,7 @@ def unresolved(counted: Outcome, rows: int, columns: int) -> Tensor:
     need = sharpness(counted.value, rows) * counted.bounds[:, 1].isinf()
     if columns > 2:
         usual = (counted.variance + (ShrinkageConstants().unseen / rows) ** 2 + _NEGLIGIBLE**2).sqrt()
-        need = need.maximum(ramp(3 * (counted.bias_or_zero / usual - 1.25)))
+        need = need.maximum(ramp(4 * (counted.bias_or_zero / usual - 1.4)))
     return need if counted.at_least is None else need.maximum(counted.at_least)
 
 
@@ -144,3 +146,23 @@ def can_learn(parts: Sequence[Table], given: Table) -> bool:
     links = sum(part.columns for part in parts[1:])
     circles = sum(bool(part.period) for part in parts)
     return given.numbers.shape[1] >= LEAST_ROWS and circles < 2 and (len(parts) == 2 or links <= _MOST_LINKS)
+
+
+def as_needed(need: Tensor, counted: Outcome | None, learned: Callable[[int], Outcome]) -> Outcome:
+    """Each problem's estimate: its ``need`` of the ``learned`` one, and the rest of the ``counted`` one."""
+    if counted is not None and not need.any():
+        return with_weight(counted, counted, 0.0)
+    found = []
+    for at, weight in enumerate(need.tolist()):
+        own = None if counted is None else one_problem(counted, at)
+        with (
+            torch.inference_mode(need.is_cpu),
+            torch.no_grad(),
+            torch.autocast(need.device.type, enabled=False),
+        ):
+            outcome = own if own is not None and not weight else learned(at)
+        if own is not None:
+            outcome = with_weight(mixed(replace(outcome, diagnostics={}), own, 1 - weight), own, weight)
+        found.append(outcome)
+    whole = stacked(found)
+    return whole if whole.at_least is not None and whole.at_least.any() else replace(whole, at_least=None)
