@@ -2,7 +2,7 @@
 
 Functions of the variables share no more information than the variables do. Each row is projected by functions
 that were fitted without its fold, so no overfitting can raise the information between the projections. The
-functions are linear in a few columns, linear in all, quadratic, or those of kernel CCA (Bach and Jordan 2002).
+functions are linear or curved in a few columns, linear in all, quadratic, or those of kernel CCA (Bach and Jordan 2002).
 """
 
 from __future__ import annotations
@@ -21,7 +21,8 @@ from .folds import FOLDS, held_out, seen
 from .inputs import balanced, indicators_of, midrank_scores, numbers_of, principal_components, standardised
 
 # Budgets of time.
-_MOST_PAIRS = 16
+_MOST_PAIRS = 20
+_MOST_SCREENED, _MOST_ORDER = 2048, 12
 _MOST_FEATURES, _COMPARED_ROWS = 384, 1024
 _KERNEL_COLUMNS, _SCREENED, _REGRESSORS = 64, 32, 200
 
@@ -55,12 +56,13 @@ def project(
         columns = [(_less(own, condition), _less(ranked, condition)) for own, ranked in columns]
     components = [principal_components(own, _MOST_FEATURES) for own, _ in columns]
     ranked = [
-        standardised(torch.cat([each, own[:_SCREENED]]))
+        torch.cat([each, standardised(midrank_scores(own[:_SCREENED]))])
         for (_, each), own in zip(columns, components, strict=True)
     ]
     squares = [_scaled(own.square())[:_MOST_FEATURES] for own, _ in columns]
     kinds = {
         "sparse": _screened(ranked, fold),
+        "sparse curved": _screened([_with_cosines(each) for each in ranked], fold),
         "linear": _ridged(components, fold),
         "quadratic": _ridged(
             [torch.cat([_scaled(a), b]) for a, b in zip(components, squares, strict=True)], fold
@@ -73,7 +75,8 @@ def project(
     best = max(found, key=lambda each: each.held_out - each.optimism / 4)
     pairs = best.sides.shape[1]
     return best._replace(
-        complete=pairs < _MOST_PAIRS and bool(_evident_links(*components, inflation) <= 2 * pairs)
+        complete=pairs < _MOST_PAIRS
+        and bool(_evident_links(components[0], components[1], inflation) <= 2 * pairs)
     )
 
 
@@ -104,6 +107,13 @@ def _columns(table: Table) -> tuple[Tensor, Tensor]:
     return own, standardised(midrank_scores(own))
 
 
+def _with_cosines(scores: Tensor) -> Tensor:
+    """Normal ``scores`` ``(d, n)``, and as many cosines of their ranks as the budget allows."""
+    angles = torch.special.ndtr(scores) * math.pi
+    orders = range(2, 1 + min(max(_MOST_SCREENED // len(scores), 2), _MOST_ORDER))
+    return torch.cat([scores, *(standardised((order * angles).cos()) for order in orders)])
+
+
 def _scaled(features: Tensor) -> Tensor:
     """Centred ``features`` ``(p, n)`` whose variances add up to 1."""
     centred = features - features.mean(1, keepdim=True)
@@ -112,7 +122,7 @@ def _scaled(features: Tensor) -> Tensor:
 
 def _less(targets: Tensor, regressors: Tensor) -> Tensor:
     """What ridge regression leaves of centred ``targets`` ``(m, n)``."""
-    basis = _scaled(regressors)
+    basis = regressors - regressors.mean(1, keepdim=True)
     gram = basis @ basis.T + 0.01 * torch.eye(len(basis), device=basis.device)
     return targets - torch.linalg.solve_ex(gram, basis @ targets.T).result.T @ basis
 
@@ -128,6 +138,13 @@ def _kernel_features(points: Tensor, most: int, draws: torch.Generator) -> Tenso
         near[:, chosen] + _ROUNDING * torch.eye(len(chosen), device=near.device)
     ).L
     return torch.linalg.solve_triangular(root, near, upper=False)
+
+
+def _with_kernel(points: Tensor, draws: torch.Generator) -> Tensor:
+    """Regressors for any smooth function of ``points``. Chance explains at most a tenth with them."""
+    return torch.cat(
+        [_scaled(_kernel_features(points, min(_REGRESSORS, points.shape[1] // 10), draws)), points]
+    )
 
 
 def _moments(sides: Sequence[Tensor]) -> list[Tensor]:
@@ -205,19 +222,19 @@ def _information(correlations: Tensor) -> Tensor:
 def _new_pairs(
     variates: Tensor, fold: Tensor, inflation: float, draws: torch.Generator, name: str
 ) -> Projections:
-    """The pairs that add to those before them. If two functions correlate, so do their squares."""
+    """The pairs that add to those before them. If two functions correlate, so do their squares.
+
+    What is new is judged by one fold's functions, since a mixture of several folds' is no function at all.
+    """
     own, size = held_out(variates, fold), len(fold)
-    scores = standardised(midrank_scores(own.flatten(0, 1))).view_as(own)
+    scores = standardised(midrank_scores(torch.cat([own, variates[:, :, 0]]).flatten(0, 1))).view(4, -1, size)
     left, kept, news = scores, [], []
-    for pair in _correlations(scores).argsort(descending=True).tolist():
-        new = _correlations(left[:, pair])
+    for pair in _correlations(scores[:2]).argsort(descending=True).tolist():
+        new = _correlations(left[:2, pair])
         if new > _SIGNIFICANT * (inflation / size) ** 0.5 and left[:, pair].var(1).min() > _NEW_SHARE:
             kept.append(pair)
             news.append(new)
-            bases = (_kernel_features(side[kept], min(_REGRESSORS, size // 10), draws) for side in scores)
-            left = torch.stack(
-                [_less(side, torch.cat([each, side[kept]])) for side, each in zip(scores, bases, strict=True)]
-            )
+            left = torch.stack([_less(side, _with_kernel(side[kept], draws)) for side in scores])
     if not kept:
         return Projections(own[:, :0], 0.0, 0.0, name)
     differences = (variates[0, kept] - variates[1, kept]).square()

@@ -25,6 +25,12 @@ def figures(result):
     return found
 
 
+def is_trained(result):
+    """Whether networks may have joined it. Training magnifies rounding, which then acts like another seed."""
+    weight = getattr(result, "diagnostics", {}).get("learned_weight")
+    return weight is not None and bool(weight.any()) and isinstance(result.method, bpi.Copula)
+
+
 def labels(column):
     return (column > 0).long() + (column > 1)
 

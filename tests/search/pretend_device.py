@@ -18,7 +18,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 from bpi_torch._search import selection
 from bpi_torch._search.choice import index_class
 from bpi_torch._search.scale.sharded import ShardedIndex
-from tests.search.calls import CALLS, figures, sample
+from tests.search.calls import CALLS, figures, is_trained, sample
 
 _setup_privateuseone_for_python_backend()
 torch.privateuseone.get_amp_supported_dtype = lambda: [torch.float16]
@@ -160,11 +160,17 @@ def check_shards(home):
 
 
 def check_call(name):
-    expected = figures(CALLS[name](sample()))
+    plain = CALLS[name](sample())
     with Placement(), Literals():
         found = figures(CALLS[name](sample().to(DEVICE)))
         assert all(x.device == DEVICE for x in found), name
-        torch.testing.assert_close([x.cpu() for x in found], expected, rtol=1e-3, atol=1e-4, msg=name)
+        found = [x.cpu() for x in found]
+    if is_trained(plain):
+        torch.testing.assert_close(
+            found[:3], figures(plain)[:3], rtol=0, atol=float(plain.stderr) / 4, msg=name
+        )
+    else:
+        torch.testing.assert_close(found, figures(plain), rtol=1e-3, atol=1e-4, msg=name)
 
 
 def check_that_mixing_is_caught():

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.utils import backend_registration
 
-from tests.search.calls import CALLS, figures, sample
+from tests.search.calls import CALLS, figures, is_trained, sample
 
 HERE = Path(__file__).parent
 
@@ -37,5 +37,6 @@ def test_autocast_and_a_default_device_change_nothing(name):
 def test_a_gpu_agrees_with_the_cpu(name):
     found = figures(CALLS[name](sample().cuda()))
     assert all(part.is_cuda for part in found)
-    expected = figures(CALLS[name](sample()))
-    torch.testing.assert_close(found[0].cpu(), expected[0], rtol=1e-3, atol=1e-3)
+    plain = CALLS[name](sample())
+    slack = float(plain.stderr) if is_trained(plain) else 0
+    torch.testing.assert_close(found[0].cpu(), figures(plain)[0], rtol=1e-3, atol=1e-3 + slack)

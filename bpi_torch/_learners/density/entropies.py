@@ -70,11 +70,11 @@ def cross_entropies(model: Model, spaces: Sequence[Space]) -> CrossEntropies:
 
 
 def conditional_score(model: Model, whole: Space, inputs: Space, numbers: Tensor, targets: Tensor) -> Tensor:
-    """The mean left-out log density of the columns ``targets`` of ``numbers``, given the space ``inputs``."""
+    """The mean log density of the columns ``targets`` of ``numbers`` given ``inputs``, free of overfit."""
     known = len(inputs.columns) or inputs.codes is not None
-    terms, gap = _between(model, whole) - (_between(model, inputs) if known else 0)
+    terms = _between(model, whole)[0] - (_between(model, inputs)[0] if known else 0)
     maps = model.freedom * model.inflation * len(targets) / numbers.numel()
-    return (model.log_jacobian(numbers, targets) - terms - gap / 2).mean() - maps
+    return (model.log_jacobian(numbers, targets) - terms).mean() - maps / 2
 
 
 def _between(model: Model, space: Space) -> Tensor:

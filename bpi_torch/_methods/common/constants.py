@@ -169,7 +169,7 @@ class DensityConstants:
 class ChainConstants:
     """The allowances of the learned laws. ``information/conclusion.py`` has the formulas."""
 
-    below: float = 0.2  # shares of the misfit, which is the gap and what neighbours find in the residuals
-    above: float = 0.4
-    shared: float = 0.3  # a share of the base law's misfit
-    intricacy: float = 4.0  # nats times the root of the rows, for each squared nat that only networks find
+    below: float = 0.097  # shares of the misfit, which is the gap and what neighbours find in the residuals
+    above: float = 0.53
+    shared: float = 0.32  # a share of the base law's misfit
+    intricacy: float = 5.7  # nats times the root of the rows, for each squared nat that only networks find

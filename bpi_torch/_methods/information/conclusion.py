@@ -16,7 +16,7 @@ from ..common.outcome import Outcome
 from .chain import Fitted
 from .need import sharpness
 
-_NOTED_WEIGHT = 0.1
+NOTED_WEIGHT = 0.1
 _UNSETTLED = 0.3  # nats of gap and shortfall, from which more rows would plainly show more
 _UNSETTLED_IF_SHARP = 0.1
 
@@ -97,14 +97,14 @@ def concluded(terms: Tensor, signs: Signs, run: Run) -> Outcome:
 
 
 def fit_of(links: Sequence[Fitted]) -> Tensor:
-    """The held-out log scores of all laws, with those of numbers taken above their marginal laws'."""
+    """The sum of the estimates of all laws, with those of numbers taken above their marginal laws'."""
     laws = (
         (each.link, *pair)
         for each in links
         for pair in zip((each.full, each.base), each.shortfalls, strict=True)
     )
     scores = [
-        (law.held_out + missed.terms).mean() - link.marginal * (not link.classes)
+        (law.held_out + missed.terms).mean() + gap(law) / 2 - link.marginal * (not link.classes)
         for link, law, missed in laws
     ]
     return torch.stack(scores).sum()
@@ -117,7 +117,7 @@ def learners_in(laws: Sequence[Law]) -> list[str]:
         for name, weight in law.weights.items():
             weights[name] = weights.get(name, 0) + weight / len(laws)
     ranked = sorted(weights, key=weights.__getitem__, reverse=True)
-    return [name for name in ranked if name and weights[name] > _NOTED_WEIGHT]
+    return [name for name in ranked if name and weights[name] > NOTED_WEIGHT]
 
 
 def note_learners(used: Sequence[str], run: Run) -> None:

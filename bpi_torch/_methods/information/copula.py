@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ from ..common.bounds import between, within_bounds
 from ..common.outcome import Outcome
 from .blind_spot import warn_if_blind, with_blind_spot
 from .frame import normal_scores
-from .learned import MOST_LEARNED, learned_information
+from .learned import MOST_LEARNED, Estimator, learned_information
 from .limits import ceiling, warn_if_unresolved, with_unresolved_noise
 from .method import InformationMethod, refuse_gradients
 from .need import as_needed, can_learn, need_of_information, unresolved
@@ -100,7 +101,9 @@ class Copula(InformationMethod):
         warn_if_unresolved(outcome, shape[0], run)
         return outcome
 
-    def _estimate(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
+    def _estimate(
+        self, parts: Sequence[Table], given: Table, run: Run, *, projected: bool = False
+    ) -> Outcome:
         *scores, condition = self._rescaled([*parts, given], run)
         if not (run.learns and can_learn(scores, condition)):
             return self._counted(scores, condition, run)
@@ -111,7 +114,8 @@ class Copula(InformationMethod):
             need = need.maximum(unresolved(counted, rows, columns))
 
         def learned(at: int) -> Outcome:
-            return self._learned([each.problem(at) for each in parts], given.problem(at), run)
+            again = None if projected else partial(self._estimate, projected=True)
+            return self._learned([each.problem(at) for each in parts], given.problem(at), again, run)
 
         outcome = as_needed(need, counted, learned)
         if not need.any():
@@ -119,7 +123,7 @@ class Copula(InformationMethod):
         warn_if_unresolved(outcome, rows, run)
         return within_bounds(replace(outcome, bounds=between(0, ceiling(parts), outcome.value)))
 
-    def _learned(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
+    def _learned(self, parts: Sequence[Table], given: Table, again: Estimator | None, run: Run) -> Outcome:
         """The learners' estimate for one problem, with the neighbours' diagnostics from some of its rows."""
         size, variables = given.numbers.shape[1], [*parts, given]
         shown, kept = (
@@ -129,7 +133,7 @@ class Copula(InformationMethod):
         counted = self._information(some, condition, run.at(shown))
         *some, condition = (each.at(kept) for each in variables)
         neighbours = Copula(k=min(_RESIDUAL_K, default_k(size)))._information
-        outcome = learned_information(some, condition, neighbours, self._estimate, run.at(kept))
+        outcome = learned_information(some, condition, neighbours, again, run.at(kept))
         if size > MOST_LEARNED:
             run.note(f"The learners saw {MOST_LEARNED:,} of the {size:,} rows.")
             outcome = replace(outcome, terms=None)

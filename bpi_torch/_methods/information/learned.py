@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -21,46 +22,66 @@ from ..common.constants import ChainConstants
 from ..common.outcome import Outcome
 from .blind_spot import warn_if_blind, with_blind_spot
 from .chain import MOST_LINKS, Chain, fit_chain, links_of
-from .conclusion import Signs, allowances, concluded, fit_of, learners_in, note_learners, optimism, signs_of
+from .conclusion import (
+    NOTED_WEIGHT,
+    Signs,
+    allowances,
+    concluded,
+    fit_of,
+    learners_in,
+    note_learners,
+    optimism,
+    signs_of,
+)
 from .joint import Joint, fit_joint, joint_information
 from .need import ramp
 from .residuals import Neighbours, log_spacing_density
 
 # Budgets of time.
 MOST_LEARNED = 2**15  # rows
-MOST_CHAINED = 16  # links between two variables; wider ones are projected
+_MOST_CHAINED = 16  # links between two variables; wider ones are only projected
 _MOST_JOINT = 64  # columns
 
-_NOTED_WEIGHT = 0.05
+_NEGLIGIBLE_WEIGHT = 0.01
 
 Estimator = Callable[[Sequence[Table], Table, Run], Outcome]
 
 
 def learned_information(
-    parts: Sequence[Table], given: Table, neighbours: Neighbours, default: Estimator, run: Run
+    parts: Sequence[Table], given: Table, neighbours: Neighbours, default: Estimator | None, run: Run
 ) -> Outcome:
-    """``neighbours`` estimates the information of normal scores, and ``default`` that of any variables."""
+    """``neighbours`` estimates the information of normal scores, and ``default`` that of projections.
+
+    Without ``default`` the variables are projections already.
+    """
     parts = sorted(parts, key=links_of, reverse=True)
     links, whole = sum(map(links_of, parts[1:])), joined([*parts, given])
+    project_too = default is not None and len(parts) == 2 and links > MOST_LINKS
     joint = fit_joint([*parts, given], run) if may_have_density(whole, links, run) else None
-    density = None if joint is None else _above_chance(joint_information(joint, run))
-    if len(parts) == 2 and links > MOST_CHAINED:
-        found, used = _from_projections(parts[0], parts[1], given, default, run)
-        weight = float(bool(density and _proven(density) > _proven(found)))
-    elif density and links > MOST_LINKS:
-        found, used, weight = density, [], 1.0
-    else:
-        chain = fit_chain(parts, given, neighbours, run)
-        found, used = (
-            concluded(*signs_of(chain.links, parts[chain.source].columns), run),
-            learners_in([each.full for each in chain.links]),
-        )
-        weight = _weight_of(joint, chain) if joint else 0.0
-    if joint and density:
-        used = used * (weight < 1 - _NOTED_WEIGHT) + [str(joint.model)] * (weight > _NOTED_WEIGHT)
-        found = mixed(found, density, weight)
+    found, used = None, []
+    if joint and links > MOST_LINKS:
+        found, used = _above_chance(joint_information(joint, run)), [str(joint.model)]
+    elif links <= _MOST_CHAINED or not project_too:
+        found, used = _from_chain(parts, given, joint, neighbours, run)
+    if default and project_too:
+        least = _proven(found) if found else -math.inf
+        found, used = _from_projections(parts[0], parts[1], given, least, default, run) or (found, used)
+    assert found is not None
     note_learners(used, run)
     return found
+
+
+def _from_chain(
+    parts: Sequence[Table], given: Table, joint: Joint | None, neighbours: Neighbours, run: Run
+) -> tuple[Outcome, list[str]]:
+    """The chain's estimate, moved towards the density's as far as that predicts better, and words for it."""
+    chain = fit_chain(parts, given, neighbours, run)
+    found = concluded(*signs_of(chain.links, parts[chain.source].columns), run)
+    used = learners_in([each.full for each in chain.links])
+    if joint is None or (weight := _weight_of(joint, chain)) < _NEGLIGIBLE_WEIGHT:
+        return found, used
+    used = used * (weight < 1 - NOTED_WEIGHT) + [str(joint.model)] * (weight > NOTED_WEIGHT)
+    return mixed(found, _above_chance(joint_information(joint, run)), weight), used
 
 
 def may_have_density(whole: Table, links: int, run: Run) -> bool:
@@ -98,13 +119,18 @@ def _weight_of(joint: Joint, chain: Chain) -> float:
 
 
 def _from_projections(
-    first: Table, second: Table, given: Table, default: Estimator, run: Run
-) -> tuple[Outcome, list[str]]:
-    """The information of the projections, plus what fitting them has lost, and words for them."""
+    first: Table, second: Table, given: Table, least: float, default: Estimator, run: Run
+) -> tuple[Outcome, list[str]] | None:
+    """The information of the projections, plus what fitting them has lost, and words for them.
+
+    None unless they show more than ``least`` nats.
+    """
     rows, zero = given.numbers.shape[1], given.numbers.new_zeros(1, dtype=torch.float64)
     fold = folds(rows, run.window, run.seed, zero.device)
     inflation = min(inflation_of(each, run.window) for each in (first, second))
     found = project(first, second, given, fold, inflation, run.seed)
+    if found.held_out <= max(least, 0) and least > -math.inf:
+        return None
     if pairs := found.sides.shape[1]:
         outcome = default([Table.of(side.T[None]) for side in found.sides], given, run)
     else:
@@ -115,7 +141,7 @@ def _from_projections(
     outcome = replace(
         moved(outcome, outcome.value + optimism(signs)),
         bias_error=outcome.bias_or_zero.hypot(above),
-        low_bias_error=outcome.low_bias.hypot(below),
+        low_bias_error=outcome.low_bias.hypot(below.maximum(optimism(signs))),
         diagnostics={**outcome.diagnostics, "projection": outcome.value},
         in_nats=(*outcome.in_nats, "projection"),
     )
