@@ -149,7 +149,7 @@ class Estimate(Measured):
 
     Attributes:
         terms: ``(*batch, N)``: each evaluated row's share, with ``value`` as their mean. None where the
-            method has none, above two million rows, and for projections of a part of the rows.
+            method has none, above two million rows, and where learners saw only a part of the rows.
         rows: ``(N,)``: the input's row number of each term. None if the terms are all rows in order.
         boundary: ``(*batch, N)`` bool: which terms belong to boundary points. None without a boundary step.
         bounds: ``(*batch, 2)``: what the truth is known to lie between, up to sampling error, such as 0 and

@@ -51,7 +51,7 @@ def _errors(evidence: Evidence, constants: ChainConstants) -> tuple[Tensor, Tens
 def loss(case: Case, constants: ChainConstants) -> Tensor:
     """The interval score of Gneiting and Raftery (2007), on a rough scale of the case's error.
 
-    A miss costs only its logarithm, or the few tasks of which 200 rows show nothing would widen all intervals.
+    A miss costs only its logarithm, or the few tasks that 200 rows cannot show would widen all intervals.
     """
     (value, stderr, signs), (below, above) = case.evidence, _errors(case.evidence, constants)
     missed = (value - 1.96 * below - case.truth).clamp(min=0) + (case.truth - value - 1.96 * above).clamp(

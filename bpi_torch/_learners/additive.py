@@ -121,7 +121,7 @@ class Selection:
         self.residual.addcmul_(coefficient, trained[:, None], value=-1)
 
     def _merit(self, gain: Tensor, price: Tensor) -> Tensor:
-        """Twice the log likelihood ratio of a ``gain`` in squares, less what chance gives ``exp(price)`` rivals.
+        """The chi-square of a ``gain`` in squares, less what chance gives the best of ``exp(price)`` rivals.
 
         That is the tail bound of Laurent and Massart (2000) for chi-square.
         """
@@ -132,7 +132,7 @@ class Selection:
         return ratio - freedom - 2 * price - 2 * ((freedom - 1) * price).sqrt()
 
     def _best_function(self) -> tuple[Tensor, Tensor]:
-        """Its number and its price. A new column has all unused ones as rivals, and a used one gets cheaper."""
+        """Its number and its price. A new column has all others as rivals, and a used one gets cheaper."""
         unused = self.taken == 0
         entry = unused * (self.taken.shape[1] / (1 + (~unused).sum(1, keepdim=True))).log()
         price = (self.dictionary.log_rivals - self.taken.log1p()[:, self.column]).clamp_(min=0)

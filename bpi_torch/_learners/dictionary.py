@@ -30,7 +30,7 @@ class Dictionary:
     def __init__(
         self, numbers: Tensor, simple: Sequence[Tensor], indicators: Tensor, classes: Tensor
     ) -> None:
-        """``simple`` are curves of the ``numbers`` ``(d, n)``. ``classes`` counts those of each indicator's label."""
+        """``simple`` are curves of the ``numbers`` ``(d, n)``. ``classes`` is as in the inputs."""
         (d, n), device = numbers.shape, numbers.device
         ordered, order = numbers.sort(1)
         kinds = [torch.stack([numbers, *simple], 1)]
@@ -57,7 +57,7 @@ class Dictionary:
         self.log_rivals = torch.cat([ranks, classes, places.new_full((d * cells,), cells)]).double().log()
 
     def sums(self, values: Tensor, power: int = 1) -> Tensor:
-        """``(m, Q)``: the sums over the rows of ``values`` ``(m, n)`` times each function to that ``power``."""
+        """``(m, Q)``: the sums of ``values`` ``(m, n)`` times each function to that ``power``."""
         written = values @ (self._written if power == 1 else self._written**power).T
         if not self._cells:
             return written

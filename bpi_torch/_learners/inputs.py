@@ -46,7 +46,7 @@ def midrank_scores(columns: Tensor) -> Tensor:
 
 
 def canonical_order(columns: Tensor) -> Tensor:
-    """An order of ``columns`` ``(d, n)`` that depends on their first rows, and not on how they were listed."""
+    """An order of ``columns`` ``(d, n)`` that depends on their first rows, not on how they were listed."""
     head = midrank_scores(columns[:, :_SIGNED_ROWS]).abs()
     return (head * torch.arange(1, head.shape[1] + 1, device=head.device).sqrt()).sum(1).argsort(stable=True)
 
@@ -76,7 +76,7 @@ def indicators_of(table: Table) -> list[Tensor]:
 
 
 def balanced(numbers: Tensor) -> Tensor:
-    """``(d, n)`` centred and of equal range, so that columns that hardly ever vary, as dark pixels, count little."""
+    """``(d, n)`` centred and of equal range, so that nearly constant ones, as dark pixels, count little."""
     clipped = softly_clipped(standardised(numbers))
     ranged = clipped / (clipped.amax(1) - clipped.amin(1)).clamp(min=_TINY)[:, None]
     return ranged - ranged.mean(1, keepdim=True)

@@ -2,7 +2,8 @@
 
 Functions of the variables share no more information than the variables do. Each row is projected by functions
 that were fitted without its fold, so no overfitting can raise the information between the projections. The
-functions are linear or curved in a few columns, linear in all, quadratic, or those of kernel CCA (Bach and Jordan 2002).
+functions are linear or curved in a few columns, linear in all, quadratic, or those of kernel CCA (Bach and
+Jordan 2002).
 """
 
 from __future__ import annotations
@@ -49,7 +50,7 @@ class Projections(NamedTuple):
 def project(
     first: Table, second: Table, given: Table, fold: Tensor, inflation: float, seed: int
 ) -> Projections:
-    """The kind of function whose held-out pairs share most with least overfit, once the linear part of ``given`` is taken out."""
+    """The kind whose held-out pairs share most with least overfit, beyond the linear part of ``given``."""
     draws, columns = generator(seed, "landmarks"), [_columns(each) for each in (first, second)]
     if given.width or given.discrete:
         condition = principal_components(_columns(given)[0], min(_KERNEL_COLUMNS, len(fold) // 10))

@@ -19,7 +19,7 @@ class Law(NamedTuple):
     """A stack of models of one law.
 
     Attributes:
-        held_out, seen: ``(n,)`` each row's log score by the models that did not see it, and by those that did.
+        held_out, seen: ``(n,)`` each row's log score by the model that did not see it, and by the others.
         summary, relevance: As in :class:`Scores`.
         weights: The share of each learner, by its name.
         lead: By how much the stack's held-out score exceeds that of every model that is not flexible.

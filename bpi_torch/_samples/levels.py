@@ -22,7 +22,7 @@ from .seeds import scramble
 from .survey import Survey
 from .variable import Variable, host_array
 
-_WIDE = 8  # columns of numbers; so many are measured through projections, which labels would forbid
+_WIDE = 8  # columns of numbers; among so many, the order of levels counts more than their steps
 _UNORDERED = 3  # effective levels; the order of so few tells next to nothing
 _ROWS_PER_LEVEL = 80  # with fewer, neighbours span several levels and gain by their order
 _MOST_LABELLED = 2  # columns with atoms outside the condition; more strata add more bias than they remove

@@ -76,7 +76,7 @@ def mixed(first: Outcome, second: Outcome, weight: float) -> Outcome:
 
 
 def with_weight(outcome: Outcome, neighbours: Outcome, weight: float) -> Outcome:
-    """``outcome`` with the method and the diagnostics of ``neighbours``, their value and ``learned_weight``."""
+    """``outcome`` with the method and diagnostics of ``neighbours``, their value and ``learned_weight``."""
     more = {"neighbours": neighbours.value, "learned_weight": torch.full_like(outcome.value, weight)}
     return replace(
         outcome,

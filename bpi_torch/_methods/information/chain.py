@@ -3,7 +3,7 @@
 For the columns y1, y2, ... of the target, ``I(x; y | z)`` is the sum of the mean log ratios of
 ``q(yj | x, z, earlier y)`` to ``q(yj | z, earlier y)``. Each such pair of laws is a link. For one law,
 
-    estimate = held-out log score + the neighbours' shortfall + half the gap to the score on the training rows.
+    estimate = held-out log score + the neighbours' shortfall + half the gap to the training score.
 
 A fit flatters its own rows by as much as it loses on others (Akaike 1973), so the last part undoes that loss.
 """
@@ -48,7 +48,7 @@ class Link(NamedTuple):
 
     Attributes:
         marginal: The mean log density or log probability of the target under its own law.
-        score, gain: The pilot's log score with all those tables, and by how much the base law falls short of it.
+        score, gain: The pilot's log score with all those tables, and its lead over the base law's.
         inflation: How many of the pilot's errors are worth an independent one.
     """
 
@@ -159,7 +159,7 @@ def _with_regression(given: Table, source: Table, fold: Tensor, seed: int) -> tu
 def _piloted(
     column: Table, allowed: tuple[list[bool], list[bool]], inputs: Inputs, fold: Tensor, run: Run
 ) -> Link:
-    """The link of a column. A number is taken as its normal scores, unless it is better predicted as it is."""
+    """A number is taken as its normal scores, unless it is better predicted as it is."""
     if column.discrete:
         return _pilots(column.labels[0].T, int(column.labels.max()) + 1, allowed, inputs, fold, run)[0]
     table, raw = score_table(len(fold), fold.device), column.numbers[0].T.double()

@@ -1,4 +1,4 @@
-"""From the laws of a chain to an estimate: its terms, its variance, and an allowance for bias on each side."""
+"""From the laws of a chain to an estimate: its terms, its variance, and its allowances for bias."""
 
 from __future__ import annotations
 

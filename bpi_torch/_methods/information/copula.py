@@ -37,22 +37,22 @@ _SHOWN_ROWS, _SHOWN_COLUMNS = 1024, 32
 
 @dataclass(frozen=True, kw_only=True)
 class Copula(InformationMethod):
-    """Information and divergences from ranks, and in many columns from what can be learned of the sample.
+    """Information and divergences from neighbours, and from cross-fitted learners where those need help.
 
     Ranks become normal scores. The information of the normal law that fits them is corrected by neighbour
     counts in whitened coordinates, at 2, 4, 8, ... ``k`` neighbours. The correction is extrapolated to
-    radius 0 and shrunk where it is within its noise, and ``bias_error`` is the error of that step. Between
-    two wide variables, the estimate is at least that of their strongest quadratic projections.
+    radius 0 and shrunk where it is within its noise. For a divergence the ranks are those among both samples,
+    and each sample gets a normal law of its own. No monotone map of a column changes any of that.
 
-    For a divergence the ranks are those among both samples, and each sample gets a normal law of its own.
-
-    No monotone map of a column changes any of that. From six columns on, a learned density, a classifier or
-    projections join the estimate where they earn it. They see the values, and a note names them.
+    Where the rows are too sparse for their columns and no normal law fits, learners predict one variable from
+    the other, or tell the samples apart. They are judged on rows that they have not seen, and the neighbours
+    then measure what they missed. A note names them, and the option ``learner`` chooses them.
 
     The result's ``diagnostics`` hold ``normal``, the estimate if the copula were Gaussian, and ``weights``,
     the weight of each rank. ``dimension`` is what each variable fills at its finest scale, and reads high.
-    ``projection`` is the estimate from projections, if there is one. Where learning is tried, ``neighbours``
-    is the estimate without it, and ``learned_weight`` is its share.
+    ``projection`` is the estimate from projections of several columns, which are linear unless learned.
+    ``learned_weight`` is the learners' share, and ``neighbours`` is the estimate without them. At a share of
+    1, the neighbours' figures may come from 1024 rows and a few principal components, or from the log odds.
 
     Attributes:
         k: The most neighbours. By default up to 64: fewer for small samples, and 8 for very large ones,

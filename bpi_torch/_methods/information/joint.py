@@ -57,7 +57,7 @@ def fit_joint(variables: Sequence[Table], run: Run) -> Joint | None:
 
 
 def evidence_of(joint: Joint, run: Run) -> tuple[CrossEntropies, LackOfFit, list[tuple[int, LackOfFit]]]:
-    """The signed sum of the entropies, and the signs of what the model misses of all columns and of each space."""
+    """The signed sum of the entropies, and the signs of lack of fit in all columns and in each space."""
     model, given = joint.model, len(joint.variables) - 1
     whole, spaces = joint.space(-1, range(given + 1)), [joint.space(1, [at, given]) for at in range(given)]
     if joint.variables[given].columns:
@@ -75,7 +75,7 @@ def evidence_of(joint: Joint, run: Run) -> tuple[CrossEntropies, LackOfFit, list
 
 
 def joint_information(joint: Joint, run: Run) -> Outcome:
-    """What the model misses of each variable cancels. The rest of its shortfall is information that it hides."""
+    """What the model misses of each variable cancels. The rest of its shortfall is hidden information."""
     entropies, signs, margins = evidence_of(joint, run)
     shift, bias_error = hidden_information(entropies.gap.mean()[None], signs, margins, DensityConstants())
     terms = entropies.terms[None] + shift

@@ -90,7 +90,7 @@ def may_have_density(whole: Table, links: int, run: Run) -> bool:
 
 
 def _above_chance(outcome: Outcome) -> Outcome:
-    """A density's information, faded to 0 where it is within its errors: the density has no test for a link."""
+    """A density's information, faded to 0 where it is within its errors: it has no test for a link."""
     real = ramp(outcome.value / (outcome.variance + outcome.low_bias.square()).sqrt() - 1.5)
     above = outcome.bias_or_zero.hypot((1 - real) * outcome.value.clamp(min=0) / 2)
     return replace(moved(outcome, real * outcome.value), bias_error=above, low_bias_error=outcome.low_bias)

@@ -1,7 +1,7 @@
 """How much a sample needs the learners: from 0, if neighbours see all that there is, to 1.
 
-Neighbours suffice where the rows are dense enough for their columns. They also suffice where a normal law fits
-the normal scores, since they start from that law. Each test fades in over a range, so that no single row
+Neighbours suffice where the rows are dense enough for their columns. They also suffice where a normal law
+fits the normal scores, since they start from that law. Each test fades in over a range, so that no single row
 switches the estimator.
 """
 
@@ -58,15 +58,15 @@ def sharpness(nats: Tensor, rows: int) -> Tensor:
 
 
 def tightest_link(scores: Tensor) -> Tensor:
-    """``(B,)`` the most nats that one column of normal ``scores`` ``(B, T, d)`` linearly shares with the rest."""
+    """``(B,)`` the most nats that a column of ``scores`` ``(B, T, d)`` linearly shares with the rest."""
     return _precision(_tested(scores)).diagonal(dim1=1, dim2=2).amax(1).log() / 2
 
 
 def non_normality(scores: Tensor, window: Window) -> Tensor:
     """``(B,)`` from 0 to 1: the evidence that a normal law does not fit ``scores`` ``(B, T, d)``.
 
-    Under that law, what regression on the other columns leaves of one is independent of each of them. The test
-    is the largest correlation between cosines of the two, with Mardia's (1970) skewness and kurtosis beside it.
+    Under that law, what regression on the other columns leaves of one is independent of each of them. The
+    test takes the largest correlation between cosines of the two, and Mardia's (1970) skewness and kurtosis.
     """
     _, total, d = scores.shape
     crowding = math.log2(d * _ROWS_A_COLUMN / total) if d > 3 else 0.0
@@ -131,7 +131,7 @@ def need_of_information(parts: Sequence[Table], given: Table, window: Window) ->
 def unresolved(counted: Outcome, rows: int, columns: int) -> Tensor:
     """``(B,)``: 1 where the neighbours' own estimate shows that they fall short.
 
-    The noise may be finer than they can see. Or, beyond a pair, their allowance for bias may exceed their noise.
+    The noise may be finer than they can see. Or, beyond a pair, their bias error may exceed their noise.
     """
     assert counted.bounds is not None
     need = sharpness(counted.value, rows) * counted.bounds[:, 1].isinf()
