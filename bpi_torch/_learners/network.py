@@ -237,7 +237,8 @@ class Networks:
         chunks = torch.arange(len(self.features), device=task.fold.device).split(_SCORED_ROWS)
         outputs = torch.cat([self.forward(w, some)[0] for some in chunks], 2)
         relevance = outputs.new_zeros(_MEMBERS, self.laws, task.inputs.columns)
-        relevance[..., self.columns] = self.norms(w).sum(1).view(_MEMBERS, self.laws, FOLDS, -1).mean(2)
+        norms = self.norms(w).sum(1) * (self.allowed[:, 0] @ self.groups > 0)
+        relevance[..., self.columns] = norms.view(_MEMBERS, self.laws, FOLDS, -1).mean(2)
         for member, own in enumerate(outputs.unflatten(0, (_MEMBERS, self.laws, FOLDS)).transpose(2, 3)):
             yield self.head.scores(own, member)._replace(
                 relevance=relevance[member].nan_to_num(), flexible=True

@@ -267,8 +267,8 @@ def varying_information(
     else:
         estimate = method._counted if rescaled else method._estimate
         outcome = with_few_rows(estimate(varying, given, run), rows, run)
-    # The learners see beyond the neighbours' ceiling, and warn by themselves.
-    warn_of_ceiling(outcome.value * (1 - outcome.diagnostics.get("learned_weight", 0)), parts, run)
+    if "learned_weight" not in outcome.diagnostics:  # near the ceiling learners run, and warn by themselves
+        warn_of_ceiling(outcome.value, parts, run)
     if alive == len(live):
         return outcome
     return replace(

@@ -89,7 +89,11 @@ def checked_figures(entries: Sequence[tuple[str, Outcome]]) -> dict[str, Any]:
     outcomes = [outcome for _, outcome in entries]
     value = torch.stack([each.value for each in outcomes])
     stderr = torch.stack([each.variance.expand_as(each.value) for each in outcomes]).detach().sqrt()
-    finite = (value.detach() + stderr).isfinite().all(1).tolist()
+    above = torch.stack([each.bias_or_zero for each in outcomes]).detach()
+    below = above if is_symmetric(outcomes) else torch.stack([each.low_bias for each in outcomes]).detach()
+    *finite, symmetric = torch.cat(
+        [(value.detach() + stderr).isfinite().all(1), (below == above).all()[None]]
+    ).tolist()
     if not all(finite):
         measure, outcome = entries[finite.index(False)]
         raise InputError(
@@ -97,9 +101,7 @@ def checked_figures(entries: Sequence[tuple[str, Outcome]]) -> dict[str, Any]:
             "is zero (pass ties='drop', or the resolution to which they were rounded), or the functional "
             "leaves the range of float64 (rescale the data, or use a Renyi entropy)."
         )
-    above = torch.stack([each.bias_or_zero for each in outcomes]).detach()
-    below = above if is_symmetric(outcomes) else torch.stack([each.low_bias for each in outcomes]).detach()
-    if below is above or below.equal(above):
+    if below is above or symmetric:
         return {"value": value, "stderr": stderr, "bias_error": above}
     sides = torch.stack([below, above], -1)
     return {"value": value, "stderr": stderr, "bias_error": sides.amax(-1), "bias_sides": sides}

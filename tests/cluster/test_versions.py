@@ -113,7 +113,7 @@ def test_a_redo_that_fails_keeps_the_old_value(folder, begun, monkeypatch):
     monkeypatch.setattr(bpi.Extrapolated, "_estimate", exhausted)
     with pytest.warns(bpi.BPIWarning, match="2 outdated estimates failed.*old values.*for now"):
         table = cluster.run(STUDY, folder, redo_outdated=True, shard=(0, 2))
-    assert_frame_equal(table[9:], begun[9:], check_exact=True)
+    assert_frame_equal(table[9:][begun.columns], begun[9:], check_exact=True)
 
 
 def test_one_number_makes_the_rows_of_one_estimator_outdated(tmp_path, monkeypatch):

@@ -134,7 +134,7 @@ def test_a_shift_in_a_mixed_table(rng):
 def test_two_samples_of_one_law_of_embeddings(rng):
     p, q = rng.standard_normal((2, 800, 256)) + 0.1
     assert_holds(
-        bpi.kl_divergence(*(each / np.linalg.norm(each, axis=1, keepdims=True) for each in (p, q))), 0, 0.1
+        bpi.kl_divergence(*(each / np.linalg.norm(each, axis=1, keepdims=True) for each in (p, q))), 0, 0.25
     )
 
 

@@ -8,13 +8,18 @@ whole process, so test_placement.py runs this file as a script.
 import sys
 import traceback
 import warnings
+from pathlib import Path
+from unittest import mock
 
+import pandas as pd
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
+import bpi_torch as bpi
+from bpi_torch._learners import network
 from bpi_torch._search import selection
 from bpi_torch._search.choice import index_class
 from bpi_torch._search.scale.sharded import ShardedIndex
@@ -173,6 +178,22 @@ def check_call(name):
         torch.testing.assert_close(found, figures(plain), rtol=1e-3, atol=1e-4, msg=name)
 
 
+def check_a_real_table():
+    """The README's first question, from a data frame."""
+    table = pd.read_csv(Path(__file__).parents[2] / "examples/data/diamonds.csv")
+    x, y = table.drop(columns="price"), table.price
+    plain, devices, forward = bpi.mutual_information(x, y), set(), network.Networks.forward
+
+    def watched(networks, weights, rows):
+        devices.add(weights.first.device)
+        return forward(networks, weights, rows)
+
+    with Placement(), Literals(), mock.patch.object(network.Networks, "forward", watched):
+        found = bpi.mutual_information(x, y, device=DEVICE)
+    assert devices == {DEVICE}
+    assert abs(found.value - plain.value) < plain.stderr
+
+
 def check_that_mixing_is_caught():
     with Placement():
         try:
@@ -193,6 +214,8 @@ if __name__ == "__main__":
     check_shards(DEVICE)
     check("sorted", 1, "euclidean", 2**24)
     warnings.simplefilter("ignore")
+    network._STEPS_A_ROOT_ROW = 1  # every step runs the same operators, and each is slow here
+    check_a_real_table()
     for name in CALLS:
         if name != "functional":  # which differentiates g, and autograd needs a real device
             check_call(name)

@@ -150,8 +150,9 @@ def _with_regression(given: Table, source: Table, fold: Tensor, seed: int) -> tu
         return given, source
     targets = standardised(source.as_recorded[0].T.double())
     allowed = torch.ones_like(targets[:, :1], dtype=torch.bool)
-    fitted = held_out(
-        fit_additive(Task(Inputs.of([given]), targets, 0, allowed, fold, 1.0, seed)).location[:, 0], fold
+    # The target takes no part in this, so it needs no cross-fitting, which would only mark the folds.
+    fitted = (
+        fit_additive(Task(Inputs.of([given]), targets, 0, allowed, fold, 1.0, seed)).location[:, 0].mean(1)
     )
     return joined([given, Table.of(fitted.T[None])]), joined([source, Table.of((targets - fitted).T[None])])
 

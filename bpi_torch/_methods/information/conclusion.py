@@ -120,9 +120,9 @@ def learners_in(laws: Sequence[Law]) -> list[str]:
     return [name for name in ranked if name and weights[name] > NOTED_WEIGHT]
 
 
-def note_learners(used: Sequence[str], run: Run) -> None:
+def note_learners(used: Sequence[str], outcome: Outcome, run: Run) -> None:
     """Say what was learned."""
-    if used:
+    if used and outcome.value > 2 * outcome.variance.sqrt():
         run.note(f"Learned from part of the rows at a time, and judged on the others: {'; '.join(used)}.")
     else:
-        run.note("Learners were tried, and found nothing that held on other rows.")
+        run.note("Learners were tried, and found no link that held on other rows.")

@@ -117,7 +117,7 @@ class Copula(InformationMethod):
             again = None if projected else partial(self._estimate, projected=True)
             return self._learned([each.problem(at) for each in parts], given.problem(at), again, run)
 
-        outcome = as_needed(need, counted, learned)
+        outcome = as_needed(need, counted, learned, given.numbers.device)
         if not need.any():
             return outcome
         warn_if_unresolved(outcome, rows, run)

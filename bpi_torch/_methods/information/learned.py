@@ -67,7 +67,7 @@ def learned_information(
         least = _proven(found) if found else -math.inf
         found, used = _from_projections(parts[0], parts[1], given, least, default, run) or (found, used)
     assert found is not None
-    note_learners(used, run)
+    note_learners(used, found, run)
     return found
 
 
@@ -78,10 +78,16 @@ def _from_chain(
     chain = fit_chain(parts, given, neighbours, run)
     found = concluded(*signs_of(chain.links, parts[chain.source].columns), run)
     used = learners_in([each.full for each in chain.links])
-    if joint is None or (weight := _weight_of(joint, chain)) < _NEGLIGIBLE_WEIGHT:
+    if joint is None or (odds := _log_odds(joint, chain)).sigmoid() < _NEGLIGIBLE_WEIGHT:
         return found, used
+    density = _above_chance(joint_information(joint, run))
+    weight = float((odds + _squared_error(found).log() - _squared_error(density).log()).sigmoid())
     used = used * (weight < 1 - NOTED_WEIGHT) + [str(joint.model)] * (weight > NOTED_WEIGHT)
-    return mixed(found, _above_chance(joint_information(joint, run)), weight), used
+    return mixed(found, density, weight), used
+
+
+def _squared_error(outcome: Outcome) -> Tensor:
+    return outcome.variance + outcome.bias_or_zero.square()
 
 
 def may_have_density(whole: Table, links: int, run: Run) -> bool:
@@ -90,8 +96,8 @@ def may_have_density(whole: Table, links: int, run: Run) -> bool:
 
 
 def _above_chance(outcome: Outcome) -> Outcome:
-    """A density's information, faded to 0 where it is within its errors: it has no test for a link."""
-    real = ramp(outcome.value / (outcome.variance + outcome.low_bias.square()).sqrt() - 1.5)
+    """A density's information, faded to 0 where it is within its noise: it has no test for a link."""
+    real = ramp(outcome.value / (2 * outcome.variance.sqrt()) - 1)
     above = outcome.bias_or_zero.hypot((1 - real) * outcome.value.clamp(min=0) / 2)
     return replace(moved(outcome, real * outcome.value), bias_error=above, low_bias_error=outcome.low_bias)
 
@@ -101,8 +107,8 @@ def _proven(outcome: Outcome) -> float:
     return float(outcome.value - 2 * outcome.low_bias)
 
 
-def _weight_of(joint: Joint, chain: Chain) -> float:
-    """The share of the density, by how much better than the chain it predicts the targets in both laws."""
+def _log_odds(joint: Joint, chain: Chain) -> Tensor:
+    """For the density, by how much better than the chain it predicts the targets in both laws."""
     given = len(joint.variables) - 1
     targets = [at for at in range(given) if at != chain.source]
 
@@ -115,7 +121,7 @@ def _weight_of(joint: Joint, chain: Chain) -> float:
         return conditional_score(joint.model, *spaces, joint.numbers, columns) - marginal
 
     of_density = score(targets, [chain.source, given]) + sum(score([at], [given]) for at in targets)
-    return float(((of_density - fit_of(chain.links)) * 2 * len(joint.numbers) ** 0.5).sigmoid().nan_to_num())
+    return ((of_density - fit_of(chain.links)) * 2 * len(joint.numbers) ** 0.5).nan_to_num(-math.inf)
 
 
 def _from_projections(

@@ -47,10 +47,13 @@ def default_divergence(method: Copula, p: Table, q: Table, order: float, run: Ru
     learns = run.learns and min(p.numbers.shape[1], q.numbers.shape[1]) >= LEAST_ROWS
     within = partial(_between_densities, method, order, not learns)
     if learns:
-        need = _need(p, q, run)
+        need = _need(p, q, run).cpu()
         counted = mixed_divergence(method, within, p, q, order, run) if bool((need < 1).any()) else None
         outcome = as_needed(
-            need, counted, lambda at: _learned(method, p.problem(at), q.problem(at), order, run)
+            need,
+            counted,
+            lambda at: _learned(method, p.problem(at), q.problem(at), order, run),
+            p.numbers.device,
         )
     else:
         outcome = mixed_divergence(method, within, p, q, order, run)
@@ -120,7 +123,7 @@ def _learned(method: Copula, p: Table, q: Table, order: float, run: Run) -> Outc
     chance = zero + inflation * (1 + order) * (1 / n + 1 / (total - n))
     signs = Signs(outcome.value, excess, zero, zero, law.lead[None], chance, zero + p.columns)
     below, above = allowances(signs, ChainConstants())
-    note_learners(learners_in([law]), run)
+    note_learners(learners_in([law]), outcome, run)
     outcome = with_weight(outcome if n == size else replace(outcome, terms=None), outcome, 1.0)
     return replace(
         moved(outcome, outcome.value + optimism(signs) * isinstance(run.learner, str)),

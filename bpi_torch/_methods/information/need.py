@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..._density.variance import variance_inflation
-from ..._devices import in_batches
+from ..._devices import HOST, gathered, in_batches
 from ..._memory import row_chunks
 from ..._samples.table import Table, cells, joined
 from ..._samples.window import Window
@@ -117,28 +117,33 @@ def _largest_z(standard: Tensor, window: Window) -> Tensor:
 
 
 def need_of_information(parts: Sequence[Table], given: Table, window: Window) -> Tensor:
-    """``(B,)`` for variables of normal scores. Two single columns leave nothing to select or to summarise."""
+    """``(B,)`` on the host, for normal scores. Two single columns leave nothing to select or to summarise."""
+    if sum(each.columns for each in (*parts, given)) <= 2:
+        return torch.zeros(len(given.numbers), dtype=torch.float64, device=HOST)
     whole = joined([*parts, given])
-    batch, rows, d = whole.numbers.shape
-    if whole.columns <= 2:
-        return whole.numbers.new_zeros(batch, dtype=torch.float64)
-    need = sparsity(whole)
+    need, (_, rows, d) = sparsity(whole), whole.numbers.shape
     if not (whole.discrete or whole.period) and need.any():
         need = need * non_normality(whole.numbers, window)
-    return need if d < 2 or d > rows // 2 else need.maximum(sharpness(tightest_link(whole.numbers), rows))
+    if 2 <= d <= rows // 2:
+        need = need.maximum(sharpness(tightest_link(whole.numbers), rows))
+    return need.cpu()
 
 
 def unresolved(counted: Outcome, rows: int, columns: int) -> Tensor:
-    """``(B,)``: 1 where the neighbours' own estimate shows that they fall short.
+    """``(B,)`` on the host: 1 where the neighbours' own estimate shows that they fall short.
 
     The noise may be finer than they can see. Or, beyond a pair, their bias error may exceed their noise.
     """
     assert counted.bounds is not None
-    need = sharpness(counted.value, rows) * counted.bounds[:, 1].isinf()
+    steep = [] if counted.at_least is None else [counted.at_least]
+    value, variance, bias_error, bounds, *steep = gathered(
+        [counted.value, counted.variance, counted.bias_or_zero, counted.bounds, *steep]
+    )
+    need = sharpness(value, rows) * bounds[:, 1].isinf()
     if columns > 2:
-        usual = (counted.variance + (ShrinkageConstants().unseen / rows) ** 2 + _NEGLIGIBLE**2).sqrt()
-        need = need.maximum(ramp(4 * (counted.bias_or_zero / usual - 1.4)))
-    return need if counted.at_least is None else need.maximum(counted.at_least)
+        usual = (variance + (ShrinkageConstants().unseen / rows) ** 2 + _NEGLIGIBLE**2).sqrt()
+        need = need.maximum(ramp(4 * (bias_error / usual - 1.4)))
+    return need.maximum(steep[0]) if steep else need
 
 
 def can_learn(parts: Sequence[Table], given: Table) -> bool:
@@ -148,7 +153,9 @@ def can_learn(parts: Sequence[Table], given: Table) -> bool:
     return given.numbers.shape[1] >= LEAST_ROWS and circles < 2 and (len(parts) == 2 or links <= _MOST_LINKS)
 
 
-def as_needed(need: Tensor, counted: Outcome | None, learned: Callable[[int], Outcome]) -> Outcome:
+def as_needed(
+    need: Tensor, counted: Outcome | None, learned: Callable[[int], Outcome], device: torch.device
+) -> Outcome:
     """Each problem's estimate: its ``need`` of the ``learned`` one, and the rest of the ``counted`` one."""
     if counted is not None and not need.any():
         return with_weight(counted, counted, 0.0)
@@ -156,9 +163,9 @@ def as_needed(need: Tensor, counted: Outcome | None, learned: Callable[[int], Ou
     for at, weight in enumerate(need.tolist()):
         own = None if counted is None else one_problem(counted, at)
         with (
-            torch.inference_mode(need.is_cpu),
+            torch.inference_mode(device == HOST),
             torch.no_grad(),
-            torch.autocast(need.device.type, enabled=False),
+            torch.autocast(device.type, enabled=False),
         ):
             outcome = own if own is not None and not weight else learned(at)
         if own is not None:

@@ -12,6 +12,7 @@ neighbours are at their best, and is a lower bound.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -20,7 +21,9 @@ from torch import Tensor
 from ..._learners.inputs import Inputs
 from ..._learners.stack import Law
 from ..._options import Run
+from ..._samples.order import correlation_length
 from ..._samples.table import Table
+from ..._samples.window import Window
 from ..common.outcome import Outcome
 from .frame import normal_scores
 
@@ -64,6 +67,8 @@ def shortfall(
     if d := len(inputs.numbers):
         relevance, leading = law.relevance[:d].topk(min(d, _SUMMARISED))
         summaries.append(inputs.numbers[leading[relevance > relevance[0] / 10]])
+    if run.window.lag and run.window.times is None:  # a law's residuals forget far sooner than its series
+        run = replace(run, window=Window(min(run.window.lag, correlation_length(residual[None, :, None]))))
     found = []
     for summary in filter(len, summaries):
         parts = normal_scores([Table.of(each.T[None]) for each in (residual[None], summary)], run.seed)
