@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .adam import Adam
-from .dictionary import Dictionary
+from .dictionary import ROUNDING, Dictionary
 from .folds import FOLDS, training_masks
 from .inputs import softly_clipped, standardised
 from .protocol import LEAST_SCALE, Scores, Task, label_scores, number_scores
@@ -28,8 +28,6 @@ _TERM_FACTORS, _LINEAR_FACTORS = 12, 36  # of products: the first terms, and col
 _PRODUCT_ROWS = 4096  # on which products are screened
 _BASIS_VALUES = 2**24
 _STEPS, _RATE = 80, 0.15  # of the logistic fit
-
-_ROUNDING = 1e-11  # a function with a smaller share of its squares left is one of the earlier terms
 
 
 class Fit(NamedTuple):
@@ -75,7 +73,7 @@ class Selection:
         self.taken = masks.new_zeros(len(allowed), inputs.columns)
 
         total = dictionary.sums(masks, 2).repeat(laws, 1)
-        self.left, self.least = total * allowed[:, dictionary.place], _ROUNDING * total
+        self.left, self.least = total * allowed[:, dictionary.place], dictionary.rounding * total
         self.residual = outputs * self.weight[:, None]
         self.products = dictionary.sums(self.residual.flatten(0, 1)).view(*outputs.shape[:2], -1)
         self.basis, self.terms = masks.new_empty(len(allowed), most + 1, masks.shape[1]), 0
@@ -96,7 +94,7 @@ class Selection:
         basis, weight = self.basis[:, : self.terms], self.weight[:, None]
         new = rivals - ((rivals * weight) @ basis.mT) @ basis
         left = (new.square() * weight).sum(2, keepdim=True)
-        new *= torch.where(left > _ROUNDING * rivals.square().sum(2, keepdim=True), left.rsqrt(), 0)
+        new *= torch.where(left > ROUNDING * rivals.square().sum(2, keepdim=True), left.rsqrt(), 0)
         merit, which = self._merit((new @ self.residual.mT).square().sum(2), prices).max(1)
         live = merit > 0
         if not live.any():

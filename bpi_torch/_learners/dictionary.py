@@ -16,6 +16,7 @@ _MOST_STEPPED = 2**21  # values of all numbers
 _MOST_STEPS = 2**13
 
 _OCTAVES = (3, 7, 15, 31)  # the sigmoids of a column, from wide to narrow
+ROUNDING, _STEP_ROUNDING = 1e-11, 1e-4
 _CELLS = 256  # between the steps of a column
 
 
@@ -25,6 +26,7 @@ class Dictionary:
     Attributes:
         place: ``(Q,)`` of each function's input, among the numbers and then the indicators.
         log_rivals: ``(Q,)`` the log of how many functions of its column are as simple as it is.
+        rounding: ``(Q,)`` the share of its squares below which what other functions leave of it is noise.
     """
 
     def __init__(
@@ -54,6 +56,8 @@ class Dictionary:
             [places[:d].repeat_interleave(curves.shape[1]), places[d:], places[:d].repeat_interleave(cells)]
         )
         ranks = torch.arange(1, curves.shape[1] + 1, device=device).repeat(d)
+        self.rounding = torch.full_like(self.place, ROUNDING, dtype=torch.float64)
+        self.rounding[len(self._written) :] = _STEP_ROUNDING
         self.log_rivals = torch.cat([ranks, classes, places.new_full((d * cells,), cells)]).double().log()
 
     def sums(self, values: Tensor, power: int = 1) -> Tensor:
@@ -61,7 +65,8 @@ class Dictionary:
         written = values @ (self._written if power == 1 else self._written**power).T
         if not self._cells:
             return written
-        cells = embedding_bag(self._order, values.T.contiguous(), self._starts, mode="sum")
+        # In float32 this is many times quicker.
+        cells = embedding_bag(self._order, values.T.float().contiguous(), self._starts, mode="sum").double()
         cells = cells.view(-1, self._cells, len(values))
         return torch.cat([written, (cells.cumsum(1) - cells).flatten(0, 1).T], 1)
 

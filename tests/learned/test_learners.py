@@ -54,8 +54,8 @@ def test_the_dictionary_sums_the_functions_that_it_returns(seed):
     x = normal(60, 2, seed=seed).round(decimals=1)
     dictionary = task_of(x, x[:, 0], torch.arange(60) % 3).inputs.dictionary
     functions, values = dictionary[torch.arange(len(dictionary.place))], normal(2, 60, seed=seed + 1)
-    assert torch.allclose(dictionary.sums(values), values @ functions.T)
-    assert torch.allclose(dictionary.sums(values, 2), values @ functions.square().T)
+    assert torch.allclose(dictionary.sums(values), values @ functions.T, atol=1e-5)
+    assert torch.allclose(dictionary.sums(values, 2), values @ functions.square().T, atol=1e-5)
 
 
 def test_the_additive_learner_is_least_squares_on_the_columns_that_matter():
