@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._devices import constant
+from .._samples.ranks import kth_least
 from .._samples.table import Table
 from .dictionary import Dictionary
 
@@ -20,6 +21,7 @@ _MOST_DIRECT = 96  # numbers of one table that reach the network as they are
 _COMPONENTS = 64  # principal components that stand for a wider table
 
 _CLIP = 4.0  # standard deviations
+_WILD = 1000  # ranges of the bulk
 _SIGNED_ROWS = 64
 _TINY = torch.finfo(torch.float64).tiny
 
@@ -62,17 +64,25 @@ def numbers_of(table: Table) -> Tensor:
             [2 * math.pi / table.period[at] for at in angles], turns
         )[:, None]
         numbers = torch.cat([numbers[lines], turns.cos(), turns.sin()])
-    return numbers[canonical_order(numbers)]
+    return _without_wild_values(numbers[canonical_order(numbers)])
+
+
+def _without_wild_values(numbers: Tensor) -> Tensor:
+    """Far outliers are drawn in, or centring would round all other values of their column to one."""
+    tail = numbers.shape[1] // 50 + 1
+    low, high = kth_least(numbers, tail + 1, 1), -kth_least(-numbers, tail + 1, 1)
+    reach = torch.where(high > low, _WILD * (high - low), math.inf)
+    return numbers.clamp(low - reach, high + reach)
 
 
 def indicators_of(table: Table) -> list[Tensor]:
-    """For each label of one problem, ``(c, n)`` bool: its most frequent classes, if they have two rows."""
+    """For each label of one problem, ``(c, n)`` bool: its most frequent classes, but for lone rows."""
     labels, found = table.labels[0].T, []
     for codes in labels[canonical_order(labels)]:
         counts = codes.bincount()
         frequent = counts.argsort(descending=True, stable=True)[:_MOST_CLASSES]
-        found.append(codes == frequent[counts[frequent] > 1][:, None])
-    return [each for each in found if len(each)]
+        found.append(codes == frequent[: max(1, int((counts > 1).sum())), None])
+    return found
 
 
 def balanced(numbers: Tensor) -> Tensor:

@@ -167,3 +167,14 @@ def test_a_classifier_serves_a_number_and_is_left_unfitted(rng):
     assert not hasattr(model, "classes_")
     with pytest.raises(bpi.InputError, match=r"learner=.*failed on a fold.*max_depth"):
         bpi.mutual_information(x, noise, learner=RandomForestRegressor(max_depth=-1))
+
+
+@pytest.mark.filterwarnings("ignore::bpi_torch.DataWarning")
+def test_identifiers_and_wild_values_do_no_harm(rng):
+    x, noise = rng.standard_normal((500, 3)), rng.standard_normal(500)
+    y, names = x[:, 0] ** 2 + noise, np.c_[rng.permutation(500), rng.permutation(500)].astype(str)
+    assert_holds(bpi.mutual_information(names, y), 0, 0.2)
+    assert_holds(bpi.mutual_information(*names.T, given=y), 0, 0.2)
+    clean = bpi.mutual_information(x, y)
+    x[7, 0], y[9] = 1e30, -1e30
+    assert abs(bpi.mutual_information(x, y).value - clean.value) < clean.stderr

@@ -158,7 +158,7 @@ def test_exact_copies_may_be_declared_as_groups(rng):
 
 @pytest.mark.filterwarnings("ignore::bpi_torch.ReliabilityWarning")
 def test_groups_follow_the_rows_that_are_projected(rng, monkeypatch):
-    monkeypatch.setattr("bpi_torch._methods.information.copula.MOST_LEARNED", 700)
+    monkeypatch.setattr("bpi_torch._methods.information.learned._MOST_ROWS", 700)
     latent, noise = rng.normal(size=(2, 1200, 2))
     x, y = (
         np.tanh(z @ rng.normal(size=(2, 20))) + 0.05 * rng.normal(size=(1200, 20))

@@ -20,7 +20,7 @@ from ..common.bounds import between, within_bounds
 from ..common.outcome import Outcome
 from .blind_spot import warn_if_blind, with_blind_spot
 from .frame import normal_scores
-from .learned import MOST_LEARNED, Estimator, learned_information
+from .learned import Estimator, learned_information, most_rows
 from .limits import ceiling, warn_if_unresolved, with_unresolved_noise
 from .method import InformationMethod, refuse_gradients
 from .need import as_needed, can_learn, need_of_information, unresolved
@@ -126,16 +126,17 @@ class Copula(InformationMethod):
     def _learned(self, parts: Sequence[Table], given: Table, again: Estimator | None, run: Run) -> Outcome:
         """The learners' estimate for one problem, with the neighbours' diagnostics from some of its rows."""
         size, variables = given.numbers.shape[1], [*parts, given]
+        bound = most_rows(sum(each.columns for each in variables))
         shown, kept = (
-            bounded_rows(size, run.seed, given.numbers.device, most) for most in (_SHOWN_ROWS, MOST_LEARNED)
+            bounded_rows(size, run.seed, given.numbers.device, most) for most in (_SHOWN_ROWS, bound)
         )
         *some, condition = normal_scores([_narrowed(each.at(shown)) for each in variables], run.seed)
         counted = self._information(some, condition, run.at(shown))
         *some, condition = (each.at(kept) for each in variables)
         neighbours = Copula(k=min(_RESIDUAL_K, default_k(size)))._information
         outcome = learned_information(some, condition, neighbours, again, run.at(kept))
-        if size > MOST_LEARNED:
-            run.note(f"The learners saw {MOST_LEARNED:,} of the {size:,} rows.")
+        if size > bound:
+            run.note(f"The learners saw {bound:,} of the {size:,} rows.")
             outcome = replace(outcome, terms=None)
         return with_weight(outcome, counted, 1.0)
 

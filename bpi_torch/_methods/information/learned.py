@@ -38,13 +38,18 @@ from .need import ramp
 from .residuals import Neighbours, log_spacing_density
 
 # Budgets of time.
-MOST_LEARNED = 2**15  # rows
+_MOST_ROWS, _LEAST_ROWS, _MOST_VALUES = 2**15, 2**12, 2**24
 _MOST_CHAINED = 16  # links between two variables; wider ones are only projected
 _MOST_JOINT = 64  # columns
 
 _NEGLIGIBLE_WEIGHT = 0.01
 
 Estimator = Callable[[Sequence[Table], Table, Run], Outcome]
+
+
+def most_rows(columns: int) -> int:
+    """How many rows of a table the learners see."""
+    return min(max(_MOST_VALUES // columns, _LEAST_ROWS), _MOST_ROWS)
 
 
 def learned_information(

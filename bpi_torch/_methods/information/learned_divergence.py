@@ -33,7 +33,7 @@ from .conclusion import Signs, allowances, gap, learners_in, note_learners, opti
 from .copula import Copula
 from .divergence import copula_divergence
 from .frame import pooled_scores, without_outliers
-from .learned import MOST_LEARNED, inflation_of, may_have_density
+from .learned import inflation_of, may_have_density, most_rows
 from .method import refuse_gradients
 from .mixed_laws import mixed_divergence
 from .need import LEAST_ROWS, as_needed, non_normality, ramp, sparsity
@@ -89,7 +89,9 @@ def _between_densities(method: Copula, order: float, blind: bool, p: Tensor, q: 
 def _learned(method: Copula, p: Table, q: Table, order: float, run: Run) -> Outcome:
     """For one problem."""
     device, size = p.numbers.device, p.numbers.shape[1]
-    kept = [bounded_rows(each.numbers.shape[1], run.seed, device, MOST_LEARNED // 2) for each in (p, q)]
+    kept = [
+        bounded_rows(each.numbers.shape[1], run.seed, device, most_rows(p.columns) // 2) for each in (p, q)
+    ]
     p, q = p.at(kept[0]), q.at(kept[1])
     run = replace(run.periodic(()), window=run.window.at(kept[0]), q_window=run.q_window.at(kept[1]))
     sides = list(zip((p, q), (run.window, run.q_window), strict=True))

@@ -33,7 +33,7 @@ _NEGLIGIBLE = 0.01  # nats
 _SIGNIFICANT = 3.0  # standard errors
 
 # Budgets of time.
-_MOST_LINKS = 256
+_MOST_LINKS, _MOST_TESTED = 256, 512
 _TESTED_ROWS = 2048
 _ORDERS = 12, 3  # of the cosines of a column, and of a residual
 
@@ -70,6 +70,8 @@ def non_normality(scores: Tensor, window: Window) -> Tensor:
     """
     _, total, d = scores.shape
     crowding = math.log2(d * _ROWS_A_COLUMN / total) if d > 3 else 0.0
+    if d > _MOST_TESTED:
+        crowding = 1
     if crowding >= 1 or total < 2 * d + 4:
         return scores.new_full(scores.shape[:1], max(0, min(crowding, 1)), dtype=torch.float64)
     some = _tested(scores)
@@ -124,7 +126,7 @@ def need_of_information(parts: Sequence[Table], given: Table, window: Window) ->
     need, (_, rows, d) = sparsity(whole), whole.numbers.shape
     if not (whole.discrete or whole.period) and need.any():
         need = need * non_normality(whole.numbers, window)
-    if 2 <= d <= rows // 2:
+    if 2 <= d <= min(rows // 2, _MOST_TESTED):
         need = need.maximum(sharpness(tightest_link(whole.numbers), rows))
     return need.cpu()
 
