@@ -1,4 +1,4 @@
-"""Small networks that predict a mixture of normal laws (Bishop 1994), or the chances of classes.
+"""Small networks that predict a whole law.
 
 All folds of all laws train as one batch, as in TabM (Gorishniy et al. 2025). A group penalty on each column's
 weights switches off the columns that do not matter. Each law has two members: one corrects the additive fit,
@@ -14,26 +14,23 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, silu
 
-from .._devices import constant, send
+from .._devices import send
 from .._samples.seeds import generator
 from .adam import Adam
-from .additive import Fit, fit_additive
+from .additive import fit_additive
 from .folds import FOLDS, training_masks
-from .protocol import Scores, Task, label_scores, number_scores
-
-NAME = "small networks"
+from .heads import MEMBERS, Head, LabelHead, NumberHead
+from .protocol import Scores, Task
 
 # Budgets of time.
-_UNITS, _COMPONENTS = 32, 3
+_UNITS = 32
 _LEAST_BATCH, _BATCH = 48, 192
 _STEPS_A_ROOT_ROW = 13
-_STARTING_ROWS, _SCORED_ROWS, _SPREAD_TERMS = 128, 2048, 24
+_STARTING_ROWS, _SCORED_ROWS = 128, 2048
 
-_MEMBERS = 2
 _RATE = 0.03
 _PENALTY, _KNEE = 2.0, 0.3  # a group of norm w costs penalty * knee * log(1 + w / knee) over sqrt(rows)
 _RAMP = 0.6  # the share of the steps over which the penalty grows, so that interactions can be found first
-_SHAPE_GAIN = 0.3  # shares and scales move more slowly than means
 _MEMORY = 8  # the weights that predict are a mean over about this share of the steps so far, inverted
 
 
@@ -49,95 +46,12 @@ class Weights(NamedTuple):
     last_bias: Tensor
 
 
-class Head:
-    """The targets of all networks, and the law that their outputs stand for.
-
-    ``hints`` ``(n, M, h)`` are further inputs: what the additive learner has found.
-    """
-
-    outputs: int
-    straight: int
-    hints: Tensor
-
-    def pull(self, outputs: Tensor, rows: Tensor) -> Tensor:
-        """The gradient of minus the log score in ``outputs`` ``(M, O, rows)``."""
-        raise NotImplementedError
-
-    def scores(self, outputs: Tensor, member: int) -> Scores:
-        """From one member's ``outputs`` ``(L, O, FOLDS, n)``."""
-        raise NotImplementedError
-
-
-class NumberHead(Head):
-    """The outputs are a centre, and each component's logit, offset from the centre and log scale."""
-
-    outputs, straight = 1 + 3 * _COMPONENTS, 1
-
-    def __init__(self, task: Task, start: Fit) -> None:
-        targets, self.task = task.targets[:, None, None], task
-        self.offset = torch.stack([start.location, torch.zeros_like(start.location)])
-        self.scale = torch.stack([start.scale, torch.ones_like(start.scale)])
-        self.targets = _by_row((targets - self.offset) / self.scale)
-        sizes = ((targets - start.location) / start.scale)[:, 0].abs()
-        spread = fit_additive(task, _SPREAD_TERMS, sizes).location
-        spread = spread / spread.mean(3, keepdim=True).clamp(min=1e-6) - 1
-        self.hints = _by_row(torch.cat([self.offset, spread.expand_as(self.offset)], 2).clamp(-4, 4))
-        each, apart = [0.0] * _COMPONENTS, torch.linspace(-0.7, 0.7, _COMPONENTS, device="cpu").tolist()
-        self.start = constant([0, *each, *apart, *(zero - 0.25 for zero in each)], self.hints)[:, None]
-        gains = [1, *(gain for gain in (_SHAPE_GAIN, 1, _SHAPE_GAIN) for _ in each)]
-        self.gain = constant(gains, self.hints)[:, None]
-
-    def _mixture(self, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        shape = (-1, *[1] * (outputs.ndim - 2))
-        parts = torch.addcmul(self.start.view(shape), outputs, self.gain.view(shape))
-        centre, logits, offsets, log_scales = parts.split([1, *[_COMPONENTS] * 3], 1)
-        return logits, centre + offsets, log_scales.clamp(-12, 12)
-
-    def pull(self, outputs: Tensor, rows: Tensor) -> Tensor:
-        logits, means, log_scales = self._mixture(outputs)
-        inverse = (-log_scales).exp()
-        errors = ((means - self.targets[rows].permute(1, 2, 0)) * inverse).clamp_(-6, 6)
-        squares = errors.square()
-        owner = (logits - log_scales).sub_(squares, alpha=0.5).softmax(1)
-        of_means = errors.mul_(owner).mul_(inverse)
-        parts = of_means.sum(1, keepdim=True), logits.softmax(1) - owner, of_means, owner - owner * squares
-        return torch.cat(parts, 1).mul_(self.gain)
-
-    def scores(self, outputs: Tensor, member: int) -> Scores:
-        logits, means, log_scales = (each.double() for each in self._mixture(outputs))
-        offset, scale = self.offset[member], self.scale[member]
-        return number_scores(
-            NAME, self.task, offset + scale * means, log_scales + scale.log(), logits.log_softmax(1)
-        )
-
-
-class LabelHead(Head):
-    """The outputs are added to the logits of the additive fit, or of the classes' shares."""
-
-    def __init__(self, task: Task, start: Fit) -> None:
-        self.task, self.outputs, self.straight = task, task.classes, task.classes
-        prior = start.location.softmax(1).mean(3, keepdim=True).clamp(min=1e-9).log()
-        self.offset = torch.stack([start.location, prior.expand_as(start.location)])
-        self.offsets = _by_row(self.offset)
-        self.codes = task.targets.repeat_interleave(FOLDS, 0).repeat(_MEMBERS, 1)[:, None]
-        self.classes = torch.arange(task.classes, device=prior.device)[:, None]
-        odds = self.offsets[..., :1] - self.offsets[..., -1:]
-        self.hints = ((odds - odds.mean(0)) / (1 + odds.std(0))).clamp(-4, 4)
-
-    def pull(self, outputs: Tensor, rows: Tensor) -> Tensor:
-        chances = (outputs + self.offsets[rows].permute(1, 2, 0)).softmax(1)
-        return chances.clamp_(min=1e-12) - (self.codes[..., rows] == self.classes).float()
-
-    def scores(self, outputs: Tensor, member: int) -> Scores:
-        return label_scores(NAME, self.task, outputs + self.offset[member])
-
-
 class Networks:
     """``M`` networks of two hidden layers: one for each member, law and fold, in that order."""
 
     def __init__(self, task: Task, head: Head, draws: torch.Generator) -> None:
         (self.features, places), self.head, self.laws = task.inputs.features, head, len(task.targets)
-        self.count, inputs = _MEMBERS * self.laws * FOLDS, self.features.shape[1]
+        self.count, inputs = MEMBERS * self.laws * FOLDS, self.features.shape[1]
         self.shapes = [
             (_UNITS + head.straight, inputs),
             (_UNITS + head.straight, head.hints.shape[2]),
@@ -148,8 +62,8 @@ class Networks:
         self.flat, self.flat_gradient, self.decay = self.features.new_zeros(3, size)
         self.weights, self.gradient = self.split(self.flat), self.split(self.flat_gradient)
         allowed = task.allowed[:, task.inputs.table[places]].repeat_interleave(FOLDS, 0)
-        self.allowed = allowed.repeat(_MEMBERS, 1).float()[:, None]
-        self.trained = training_masks(task.fold).float().repeat(_MEMBERS * self.laws, 1).T.contiguous()
+        self.allowed = allowed.repeat(MEMBERS, 1).float()[:, None]
+        self.trained = training_masks(task.fold).float().repeat(MEMBERS * self.laws, 1).T.contiguous()
 
         rows, decay = len(self.features) / task.inflation, self.split(self.decay)
         for each in (decay.hint, decay.second, decay.last):
@@ -164,7 +78,7 @@ class Networks:
         """All laws start alike, so that their errors cancel. Units start along random sums of rows."""
 
         def normal(outputs: int, inputs: int) -> Tensor:
-            drawn = torch.randn(_MEMBERS, 1, FOLDS, outputs, inputs, generator=draws, device="cpu")
+            drawn = torch.randn(MEMBERS, 1, FOLDS, outputs, inputs, generator=draws, device="cpu")
             return send(drawn, self.flat.device).expand(-1, self.laws, -1, -1, -1).flatten(0, 2)
 
         some, w = self.features[:_STARTING_ROWS], self.weights
@@ -229,17 +143,17 @@ class Networks:
 
     def borrowed(self, w: Weights, twins: Tensor) -> Weights:
         """For each law, the weights of its twin, less those of the inputs that it may not use."""
-        taken = Weights(*(each.view(_MEMBERS, self.laws, -1)[:, twins].view_as(each) for each in w))
+        taken = Weights(*(each.view(MEMBERS, self.laws, -1)[:, twins].view_as(each) for each in w))
         return taken._replace(first=taken.first * self.allowed)
 
     def scores(self, w: Weights, task: Task) -> Iterator[Scores]:
         """Of each member."""
         chunks = torch.arange(len(self.features), device=task.fold.device).split(_SCORED_ROWS)
         outputs = torch.cat([self.forward(w, some)[0] for some in chunks], 2)
-        relevance = outputs.new_zeros(_MEMBERS, self.laws, task.inputs.columns)
+        relevance = outputs.new_zeros(MEMBERS, self.laws, task.inputs.columns)
         norms = self.norms(w).sum(1) * (self.allowed[:, 0] @ self.groups > 0)
-        relevance[..., self.columns] = norms.view(_MEMBERS, self.laws, FOLDS, -1).mean(2)
-        for member, own in enumerate(outputs.unflatten(0, (_MEMBERS, self.laws, FOLDS)).transpose(2, 3)):
+        relevance[..., self.columns] = norms.view(MEMBERS, self.laws, FOLDS, -1).mean(2)
+        for member, own in enumerate(outputs.unflatten(0, (MEMBERS, self.laws, FOLDS)).transpose(2, 3)):
             yield self.head.scores(own, member)._replace(
                 relevance=relevance[member].nan_to_num(), flexible=True
             )
@@ -269,8 +183,3 @@ def _batches(size: int, steps: int, seed: int, device: torch.device) -> Tensor:
     length, draws = min(_BATCH, size, max(size // 10, _LEAST_BATCH)), generator(seed, "batches")
     orders = [torch.randperm(size, generator=draws, device="cpu") for _ in range(-(-steps * length // size))]
     return send(torch.cat(orders)[: steps * length].view(steps, length), device)
-
-
-def _by_row(values: Tensor) -> Tensor:
-    """From ``(members, L, O, FOLDS, n)`` to float32 ``(n, M, O)``, from which rows are quick to take."""
-    return values.permute(4, 0, 1, 3, 2).flatten(1, 3).float().contiguous()

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._devices import send
 from .._memory import row_chunks
 from .._samples.seeds import generator
 from .._samples.table import Table
@@ -30,6 +31,7 @@ _KERNEL_COLUMNS, _SCREENED, _REGRESSORS = 64, 32, 200
 _RIDGES = (0.001, 0.03, 1.0, 10.0, 100.0)  # over the number of rows, for features whose variances add up to 1
 _SIGNIFICANT = 5.0  # standard errors; dozens of pairs are tried, and folds that share rows add noise
 _NEW_SHARE = 1 / 3  # a projection with less of its variance left in its residuals is a function of the others
+_BLUR, _FEW_VALUES = 0.15, 16
 _ROUNDING = 1e-5
 
 
@@ -52,9 +54,10 @@ def project(
 ) -> Projections:
     """The kind whose held-out pairs share most with least overfit, beyond the linear part of ``given``."""
     draws, columns = generator(seed, "landmarks"), [_columns(each) for each in (first, second)]
+    blur = torch.stack([_blur(own, draws) for own, _ in columns])
     if given.width or given.discrete:
         condition = principal_components(_columns(given)[0], min(_KERNEL_COLUMNS, len(fold) // 10))
-        columns = [(_less(own, condition), _less(ranked, condition)) for own, ranked in columns]
+        columns = [(_beyond(own, condition), _beyond(ranked, condition)) for own, ranked in columns]
     components = [principal_components(own, _MOST_FEATURES) for own, _ in columns]
     ranked = [
         torch.cat([each, standardised(midrank_scores(own[:_SCREENED]))])
@@ -72,7 +75,10 @@ def project(
             [_kernel_features(each[:_KERNEL_COLUMNS], _MOST_FEATURES, draws) for each in components], fold
         ),
     }
-    found = (_new_pairs(_aligned(each, fold), fold, inflation, draws, name) for name, each in kinds.items())
+    aligned = ((name, _aligned(each, fold)) for name, each in kinds.items())
+    found = (
+        _new_pairs(each + blur[:, : each.shape[1]], fold, inflation, draws, name) for name, each in aligned
+    )
     best = max(found, key=lambda each: each.held_out - each.optimism / 4)
     pairs = best.sides.shape[1]
     return best._replace(
@@ -108,6 +114,16 @@ def _columns(table: Table) -> tuple[Tensor, Tensor]:
     return own, standardised(midrank_scores(own))
 
 
+def _blur(columns: Tensor, draws: torch.Generator) -> Tensor:
+    """``(pairs, 1, n)`` noise for the projections, as far as the ``columns`` ``(d, n)`` take few values.
+
+    Each fold's projections of a few values differ a little. Without noise, both sides would share the fold.
+    """
+    few = ((columns.sort(1).values.diff() > 0).sum(1) < _FEW_VALUES).double().mean()
+    noise = torch.randn(_MOST_PAIRS, 1, columns.shape[1], generator=draws, dtype=torch.float64, device="cpu")
+    return _BLUR * few * send(noise, columns.device)
+
+
 def _with_cosines(scores: Tensor) -> Tensor:
     """Normal ``scores`` ``(d, n)``, and as many cosines of their ranks as the budget allows."""
     angles = torch.special.ndtr(scores) * math.pi
@@ -126,6 +142,16 @@ def _less(targets: Tensor, regressors: Tensor) -> Tensor:
     basis = regressors - regressors.mean(1, keepdim=True)
     gram = basis @ basis.T + 0.01 * torch.eye(len(basis), device=basis.device)
     return targets - torch.linalg.solve_ex(gram, basis @ targets.T).result.T @ basis
+
+
+def _beyond(columns: Tensor, condition: Tensor) -> Tensor:
+    """The ``columns`` less their regression on the ``condition``, where that is more than chance.
+
+    Elsewhere it would put the condition into both variables.
+    """
+    left, (freedom, size) = _less(columns, condition), condition.shape
+    explained = size * (1 - left.square().sum(1) / columns.square().sum(1))
+    return torch.where((explained > freedom + _SIGNIFICANT * (2 * freedom) ** 0.5)[:, None], left, columns)
 
 
 def _kernel_features(points: Tensor, most: int, draws: torch.Generator) -> Tensor:

@@ -178,3 +178,9 @@ def test_identifiers_and_wild_values_do_no_harm(rng):
     clean = bpi.mutual_information(x, y)
     x[7, 0], y[9] = 1e30, -1e30
     assert abs(bpi.mutual_information(x, y).value - clean.value) < clean.stderr
+
+
+def test_two_wide_tables_of_yes_and_no_do_not_share_their_folds(rng):
+    x, y = rng.random((2, 800, 20)) < 0.5
+    y[:, :2] = x[:, :2] ^ (rng.random((800, 2)) < 0.1)
+    assert_holds(bpi.mutual_information(x, y), 2 * (math.log(2) - stats.bernoulli(0.1).entropy()), 0.45)
