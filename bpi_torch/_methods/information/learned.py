@@ -33,6 +33,7 @@ from .conclusion import (
     optimism,
     signs_of,
 )
+from .frame import normal_scores
 from .joint import Joint, fit_joint, joint_information
 from .need import ramp
 from .residuals import Neighbours, log_spacing_density
@@ -69,8 +70,8 @@ def learned_information(
     elif links <= _MOST_CHAINED or not project_too:
         found, used = _from_chain(parts, given, joint, neighbours, run)
     if default and project_too:
-        least = _proven(found) if found else -math.inf
-        found, used = _from_projections(parts[0], parts[1], given, least, default, run) or (found, used)
+        projected = _from_projections(parts[0], parts[1], given, found, neighbours, default, run)
+        found, used = projected or (found, used)
     assert found is not None
     note_learners(used, found, run)
     return found
@@ -108,8 +109,8 @@ def _above_chance(outcome: Outcome) -> Outcome:
 
 
 def _proven(outcome: Outcome) -> float:
-    """What the information is at least, up to sampling error."""
-    return float(outcome.value - 2 * outcome.low_bias)
+    """What the information is at least."""
+    return float(outcome.value - 2 * (outcome.variance + outcome.low_bias.square()).sqrt())
 
 
 def _log_odds(joint: Joint, chain: Chain) -> Tensor:
@@ -130,20 +131,29 @@ def _log_odds(joint: Joint, chain: Chain) -> Tensor:
 
 
 def _from_projections(
-    first: Table, second: Table, given: Table, least: float, default: Estimator, run: Run
+    first: Table,
+    second: Table,
+    given: Table,
+    rival: Outcome | None,
+    neighbours: Neighbours,
+    default: Estimator,
+    run: Run,
 ) -> tuple[Outcome, list[str]] | None:
     """The information of the projections, plus what fitting them has lost, and words for them.
 
-    None unless they show more than ``least`` nats.
+    None if there is a ``rival`` estimate, unless the neighbours alone see more than that in the projections.
     """
     rows, zero = given.numbers.shape[1], given.numbers.new_zeros(1, dtype=torch.float64)
     fold = folds(rows, run.window, run.seed, zero.device)
     inflation = min(inflation_of(each, run.window) for each in (first, second))
     found = project(first, second, given, fold, inflation, run.seed)
-    if found.held_out <= max(least, 0) and least > -math.inf:
-        return None
-    if pairs := found.sides.shape[1]:
-        outcome = default([Table.of(side.T[None]) for side in found.sides], given, run)
+    sides, pairs = [Table.of(side.T[None]) for side in found.sides], found.sides.shape[1]
+    if rival is not None:
+        *scores, condition = normal_scores([*sides, given], run.seed)
+        if not pairs or _proven(neighbours(scores, condition, run)) <= float(rival.value):
+            return None
+    if pairs:
+        outcome = default(sides, given, run)
     else:
         outcome = Outcome(None, zero, zero + inflation / rows**2, terms=zero[:, None].expand(-1, rows))
     rivals = zero + first.columns * second.columns
