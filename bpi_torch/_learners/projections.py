@@ -55,7 +55,7 @@ def project(
     """The kind whose held-out pairs share most with least overfit, beyond the linear part of ``given``."""
     draws, columns = generator(seed, "landmarks"), [_columns(each) for each in (first, second)]
     blur = torch.stack([_blur(own, draws) for own, _ in columns])
-    if given.width or given.discrete:
+    if given.columns:
         condition = principal_components(_columns(given)[0], min(_KERNEL_COLUMNS, len(fold) // 10))
         columns = [(_beyond(own, condition), _beyond(ranked, condition)) for own, ranked in columns]
     components = [principal_components(own, _MOST_FEATURES) for own, _ in columns]
@@ -266,6 +266,7 @@ def _new_pairs(
         return Projections(own[:, :0], 0.0, 0.0, name)
     differences = (variates[0, kept] - variates[1, kept]).square()
     optimism = (held_out(differences, fold).mean(1) / seen(differences, fold).mean(1)).log()
-    optimism = (optimism * _correlations(own[:, kept]) / (1 + _correlations(own[:, kept]))).sum()
+    correlations = _correlations(own[:, kept])
+    optimism = (optimism * correlations / (1 + correlations)).sum()
     information = _information(torch.stack(news))
     return Projections(own[:, kept], float(information), float(optimism), name)

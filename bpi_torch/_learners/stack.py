@@ -74,6 +74,7 @@ def fit_laws(task: Task, learners: Sequence[Learner]) -> list[Law]:
         for own, share in zip(shares, listed, strict=True):
             own[model.name] = own.get(model.name, 0) + share
     plain = [at for at, model in enumerate(models) if not model.flexible]
-    lead = held_out(log_score, task.fold).mean(1) - held_out(log_scores[:, plain], task.fold).mean(2).amax(1)
-    figures = held_out(log_score, task.fold), seen(log_score, task.fold), summary, relevance, shares, lead
+    unseen = held_out(log_score, task.fold)
+    lead = unseen.mean(1) - held_out(log_scores[:, plain], task.fold).mean(2).amax(1)
+    figures = unseen, seen(log_score, task.fold), summary, relevance, shares, lead
     return [Law(*each) for each in zip(*figures, strict=True)]

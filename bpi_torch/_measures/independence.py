@@ -126,7 +126,7 @@ def independence_test(
     tested, value = run, outcome.value
     if run.rows:
         rows, tested = _subsample(parts, run)
-        parts = [part.map(lambda points: points[:, rows]) for part in parts]
+        parts = [part.at(rows) for part in parts]
     if rest:
         measure, (pvalue, made) = (
             "conditional mutual information",
@@ -210,7 +210,7 @@ def _conditional(parts: list[Table], live: Tensor, most: int, run: Run) -> tuple
     pvalue, made = torch.ones_like(live, dtype=torch.float64), torch.zeros_like(live, dtype=torch.int64)
     with progress_bar(int(live.sum()), "independence test", "problem", run.search.progress) as advance:
         for at in live.nonzero().flatten().tolist():
-            x, y, z = (part.problem(at).map(lambda points: points[:, rows]) for part in parts)
+            x, y, z = (part.problem(at).at(rows) for part in parts)
             pvalue[at, None], made[at, None] = _conditional_problem(x, y, z, most, _quiet(run.at(rows)))
             advance(1)
     return pvalue, made

@@ -261,7 +261,7 @@ def varying_information(
         zeros = everything.numbers.double().sum((1, 2)) * 0  # keeps the graph, if there is one
         named = method.method if isinstance(method, Entropies) else method
         return Outcome(named, zeros + 0.0, zeros.detach() + 0.0, terms=zeros[:, None].expand(-1, rows) + 0.0)
-    varying = [part for part in parts if part.width or part.discrete]
+    varying = [part for part in parts if part.columns]
     if run.rows:
         outcome = _on_subsamples(varying, given, method, run)
     else:
@@ -281,7 +281,7 @@ def varying_information(
 
 def _on_subsamples(parts: Sequence[Table], given: Table, method: InformationMethod, run: Run) -> Outcome:
     def estimate(rows: Tensor, own: Run) -> list[Outcome]:
-        *some, condition = (part.map(lambda points: points[:, rows]) for part in (*parts, given))
+        *some, condition = (part.at(rows) for part in (*parts, given))
         return [with_few_rows(method._estimate(some, condition, own), len(rows), own)]
 
     return averaged(estimate, joined([*parts, given]).numbers, run, linear=True)[0]

@@ -26,6 +26,7 @@ from ..._learners.inputs import Inputs, canonical_order, standardised
 from ..._learners.protocol import Task
 from ..._learners.stack import Law, empty, fit_laws
 from ..._options import Run
+from ..._samples.periods import of_columns
 from ..._samples.ranks import ranks
 from ..._samples.table import Table, joined
 from .frame import score_table
@@ -136,9 +137,7 @@ def _columns(table: Table) -> Iterator[Table]:
                 break
     for at in canonical_order(table.as_recorded[0].T).tolist():
         one = table.map_numbers(lambda numbers, at=at: numbers[..., at : at + 1])  # type: ignore[misc]
-        yield one._replace(
-            labels=table.labels[..., :0], period=table.period[at : at + 1] * any(table.period[at : at + 1])
-        )
+        yield one._replace(labels=table.labels[..., :0], period=of_columns(table.period, [at]))
 
 
 def _with_regression(given: Table, source: Table, fold: Tensor, seed: int) -> tuple[Table, Table]:
@@ -146,7 +145,7 @@ def _with_regression(given: Table, source: Table, fold: Tensor, seed: int) -> tu
 
     The source then cannot stand in for a function of the condition that the base law has not learned.
     """
-    if not (given.width or given.discrete) or not 0 < source.width <= _MOST_REGRESSED:
+    if not given.columns or not 0 < source.width <= _MOST_REGRESSED:
         return given, source
     targets = standardised(source.as_recorded[0].T.double())
     allowed = torch.ones_like(targets[:, :1], dtype=torch.bool)

@@ -67,7 +67,7 @@ def counted_terms(
     if boost is not None:
         terms += boost.log()
     for space in spaces:
-        if not (space.part.width or space.part.discrete or window):  # every cube holds all other rows
+        if not (space.part.columns or window):  # every cube holds all other rows
             terms.add_(digamma(rows) * space.weight)
         elif space.scores:
             _add_score_counts(terms, space, radii)

@@ -23,6 +23,7 @@ from ..common.batches import mixed, one_problem, stacked, with_weight
 from ..common.constants import ShrinkageConstants
 from ..common.moments import skewness
 from ..common.outcome import Outcome
+from .frame import can_whiten
 
 LEAST_ROWS = 20
 _LEAST_CELL = 20  # rows for each combination of labels
@@ -72,7 +73,7 @@ def non_normality(scores: Tensor, window: Window) -> Tensor:
     crowding = math.log2(d * _ROWS_A_COLUMN / total) if d > 3 else 0.0
     if d > _MOST_TESTED:
         crowding = 1
-    if crowding >= 1 or total < 2 * d + 4:
+    if crowding >= 1 or not can_whiten(total, d):
         return scores.new_full(scores.shape[:1], max(0, min(crowding, 1)), dtype=torch.float64)
     some = _tested(scores)
     window = window.every(-(-total // some.shape[1]))
