@@ -53,11 +53,6 @@ def geometric_mean(values: Iterable[float]) -> float:
     return math.exp(statistics.fmean(map(math.log, values)))
 
 
-def verdict(value: float, *, least: float = -math.inf, most: float = math.inf) -> str:
-    """Whether a figure meets its target."""
-    return "met" if least <= value <= most else "MISSED"
-
-
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a Markdown table, each row as soon as it is ready."""
     print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))

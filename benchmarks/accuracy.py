@@ -15,7 +15,8 @@ import torch
 
 import bpi_torch as bpi
 
-from ._harness import geometric_mean, machine, parser, table, verdict
+from . import targets
+from ._harness import geometric_mean, machine, parser, table
 from .families import DEVELOPMENT, EDGES, HELD_OUT, SUITE, Family, truth
 
 PARTS = ("suite", "renyi", "held-out", "peers", "sizes")
@@ -114,31 +115,37 @@ def main() -> None:
     size = 10_000 // shrink
     run = functools.partial(score, size=size, repeats=repeats, alpha=1.0, device=args.device)
     print(f"{machine(args.device)}; {repeats} repeats")
-    targets: list[tuple[str, float, float, bool]] = []
+    judged: list[tuple[str, float, targets.Target]] = []
 
     if "suite" in args.parts:
         found = scores(SUITE, run, f"T = {size:,}")
         every = list(found.values())
-        targets += [
-            ("Gain over all", gain(every), 2.5, True),
-            ("Gain with edges", gain([found[name] for name in EDGES]), 5, True),
-            ("Worst gain", min(one.gain for one in every), 0.6, True),
-            ("Coverage, pooled", coverage(every), 0.92, True),
-            ("Coverage, worst", min(one.coverage for one in every), 0.8, True),
-            ("Width over 3.92 RMSE", geometric_mean(one.width for one in every), 1.6, False),
-        ]
+        figures = {
+            "Gain over all": gain(every),
+            "Gain with edges": gain([found[name] for name in EDGES]),
+            "Worst gain": min(one.gain for one in every),
+            "Coverage, pooled": coverage(every),
+            "Coverage, worst": min(one.coverage for one in every),
+            "Width over 3.92 RMSE": geometric_mean(one.width for one in every),
+        }
+        judged += [(name, figures[name], target) for name, target in targets.TEXTBOOK_ENTROPY.items()]
     groups = []
     if "renyi" in args.parts:
         light = {name: family for name, family in SUITE.items() if not family.heavy}
-        groups += [(f"Renyi {a}", f, {"alpha": a}, 0.9) for a, f in ((0.5, light), (2.0, SUITE))]
+        groups += [
+            (f"Renyi {a}", f, {"alpha": a}, targets.RENYI_COVERAGE) for a, f in ((0.5, light), (2.0, SUITE))
+        ]
     for part, families in (("held-out", HELD_OUT), ("development", DEVELOPMENT)):
         if part in args.parts:
-            groups += [(f"{part}, T = {t:,}", families, {"size": t // shrink}, 0.88) for t in (2000, 30_000)]
-    for title, families, change, least in groups:
+            groups += [
+                (f"{part}, T = {t:,}", families, {"size": t // shrink}, targets.COVERAGE)
+                for t in (2000, 30_000)
+            ]
+    for title, families, change, covered in groups:
         every = list(scores(families, functools.partial(run, **change), title).values())
-        targets += [
-            (f"{title}: gain", gain(every), 2, True),
-            (f"{title}: coverage", coverage(every), least, True),
+        judged += [
+            (f"{title}: gain", gain(every), targets.OTHER_ENTROPY_GAIN),
+            (f"{title}: coverage", coverage(every), covered),
         ]
     if "peers" in args.parts:
         rows = (peer_row(name, size, repeats) for name in SUITE)
@@ -147,12 +154,9 @@ def main() -> None:
         draw_sizes(
             args.figure, [t // shrink for t in (300, 1000, 3000, 10_000, 30_000)], repeats, args.device
         )
-    if targets:
-        rows = (
-            (name, value, bound, verdict(value, **{"least" if above else "most": bound}))
-            for name, value, bound, above in targets
-        )
-        table(["Figure", "Measured", "Target", ""], rows)
+    if judged:
+        rows = ((name, value, target.verdict(value)) for name, value, target in judged)
+        table(["Figure", "Measured", "Target"], rows)
 
 
 if __name__ == "__main__":

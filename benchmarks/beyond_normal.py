@@ -13,7 +13,8 @@ import numpy as np
 
 import bpi_torch as bpi
 
-from ._harness import machine, parser, table, verdict
+from . import targets
+from ._harness import machine, parser, table
 
 _METHODS = (None, bpi.KSG(k=4))
 
@@ -61,16 +62,11 @@ def main() -> None:
     header = ("Task", "Samples x T", "Truth", "Bias", "Error", "Half-width", "Coverage", "KSG error")
     table(header, map(row, paths))
     ours, theirs = np.mean(found, 0)
-    targets = (
-        ("Mean absolute error", "most", 0.02),
-        ("Mean half-width", "most", 0.07),
-        ("Coverage", "least", 0.9),
-    )
     table(
         (f"Over {len(paths)} tasks", "Default", "KSG(k=4)", "Target"),
         (
-            (name, ours[at], theirs[at], f"at {side} {bound}: {verdict(ours[at], **{side: bound})}")
-            for at, (name, side, bound) in enumerate(targets)
+            (name, ours[at], theirs[at], target.verdict(ours[at]))
+            for at, (name, target) in enumerate(targets.BEYOND_NORMAL.items())
         ),
     )
 

@@ -1,8 +1,8 @@
 """A sweep on two one-thread workers against one, for a sweep of a minute or more.
 
-The whole time runs from before the workers start until they have ended, and includes writing the folder. Its
-target is 1.7 times faster. The last columns give the part spent inside ``cluster.run``, which for Dask leaves
-out starting and closing the cluster. Dask's target there is 1.8.
+The whole time runs from before the workers start until they have ended, and includes writing the folder.
+The last columns give the part spent inside ``cluster.run``, which for Dask leaves out starting and closing
+the cluster.
 """
 
 from __future__ import annotations
@@ -22,8 +22,9 @@ import bpi_torch as bpi
 from bpi_torch import cluster
 
 from . import _harness as harness
+from . import targets
 
-TARGET, DASK_TARGET, LEAST_SECONDS = 1.7, 1.8, 60
+LEAST_SECONDS = 60
 LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
@@ -82,17 +83,15 @@ def main() -> None:
 
         times = harness.medians({"one": lambda: sweep(1), "two": lambda: sweep(2)}, args.repeats)
         gain = times["one"] / times["two"]
-        verdict = (
-            harness.verdict(gain, least=TARGET) if times["one"] >= LEAST_SECONDS else "too short to judge"
-        )
+        verdict = targets.TWO_WORKERS.verdict(gain) if times["one"] >= LEAST_SECONDS else "too short to judge"
         same = all(table.equals(tables[0]) for table in tables)
         one, two = map(statistics.median, inside.values())
         whole = [place.__name__, times["one"], times["two"], gain, verdict, "yes" if same else "NO"]
         judged = place is dask and times["one"] >= LEAST_SECONDS
-        return [*whole, one, two, one / two, harness.verdict(one / two, least=DASK_TARGET) if judged else ""]
+        return [*whole, one, two, one / two, targets.TWO_DASK_WORKERS.verdict(one / two) if judged else ""]
 
-    header = ["Workers", "One, s", "Two, s", "Speed-up", f"Target {TARGET}", "Same table"]
-    header += ["In run: one, s", "Two, s", "Speed-up", f"Target {DASK_TARGET}"]
+    header = ["Workers", "One, s", "Two, s", "Speed-up", "Target", "Same table"]
+    header += ["In run: one, s", "Two, s", "Speed-up", "Target"]
     harness.table(header, (row(place) for place in (local, dask) if args.only in (None, place.__name__)))
 
 

@@ -16,7 +16,8 @@ import torch
 import bpi_torch as bpi
 
 from . import conditional_tasks as tasks
-from ._harness import geometric_mean, machine, parser, table, verdict
+from . import targets
+from ._harness import geometric_mean, machine, parser, table
 from .conditional_tasks import Task, Triple
 
 LEVEL, ROWS = 0.05, 1000
@@ -79,7 +80,9 @@ def times(ours: Test, rows: int, shuffles: int) -> None:
         lines.append([d, *taken, taken[1] / taken[0]])
     table(["Columns of z", "CPU seconds", "CMIknn", "Ratio"], lines)
     least, mean = min(line[-1] for line in lines), geometric_mean(line[-1] for line in lines)
-    print(f"\nRatio: geometric mean {mean:.0f}, least {least:.0f} (target 10: {verdict(least, least=10)}).")
+    print(
+        f"\nRatio: geometric mean {mean:.0f}, least {least:.0f} ({targets.CONDITIONAL_TEST.verdict(least)})."
+    )
 
 
 def main() -> None:
@@ -95,11 +98,12 @@ def main() -> None:
     if args.only in (None, "level"):
         nulls = tasks.DEVELOPMENT_NULLS if args.development else tasks.HELD_OUT_NULLS
         worst = shares({"Rejected": ours}, nulls, rows, runs or 200).max()
-        print(f"\nMost rejected: {worst:.1%} (target 8%: {verdict(worst, most=0.08)}).")
+        print(f"\nMost rejected: {worst:.1%} ({targets.CONDITIONAL_TEST_LEVEL.verdict(worst)}).")
     if args.only in (None, "power"):
         laws = tasks.DEVELOPMENT_ALTERNATIVES if args.development else tasks.HELD_OUT_ALTERNATIVES
         own, peer = shares({"Power": ours, "CMIknn": cmi_knn}, laws, rows, runs or 50).mean(0)
-        print(f"\nMean power less CMIknn's: {own - peer:+.1%} (target 0: {verdict(own - peer, least=0)}).")
+        verdict = targets.CONDITIONAL_TEST_POWER.verdict(own - peer)
+        print(f"\nMean power less CMIknn's: {own - peer:+.1%} ({verdict}).")
     if args.only in (None, "time"):
         times(ours, rows, SHUFFLES if args.quick else TIMED_SHUFFLES)
 

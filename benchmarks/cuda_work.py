@@ -22,7 +22,8 @@ from bpi_torch._search.cuda import programs, tree
 from bpi_torch._search.protocol import Norm
 from tests.search.emulator import Emulator
 
-from ._harness import parser, table, verdict
+from . import targets
+from ._harness import parser, table
 from .cuda_rehearsal import rehearsal
 from .tiled_work import Work, cloud
 
@@ -32,8 +33,6 @@ _SORT_BYTES = (
     8 * 2 * 16 + 16
 )  # a point: eight passes that read and write 16 bytes, then the gather of its row
 _NO_BACKLOG = [("BACKLOG = 3", "BACKLOG = 1")]
-_TARGETS = {(3, K): 450, (5, K): 2665, (8, 8): 12_900}  # distances a query in a million normal points
-_LEAST_ACTIVE = 0.45  # in three columns
 
 
 class Counts(NamedTuple):
@@ -104,18 +103,12 @@ def searches(small: int, large: int) -> None:
     with Emulator(sanitize=False) as emulator:
         table(["Sample", "Shape", "k", "Norm", *_COLUMNS, "Modelled"], rows(emulator))
     growth = found[1].distances * large / (found[0].distances * small)
-    judged = [["Distances for ten times the points", growth, "at most 13", verdict(growth, most=13)]]
+    judged = [("Distances for ten times the points", growth, targets.GROWTH)]
     for (name, n, d, k, _), counts in zip(cases, found, strict=True):
-        if (name, n) == ("normal", large) and (most := _TARGETS.get((d, k))):
-            figure = counts.distances
-            judged.append(
-                [f"Distances, d = {d}", round(figure), f"at most {most}", verdict(figure, most=most)]
-            )
-    active = found[2].active
-    judged.append(
-        ["Lanes active, d = 3", active, f"at least {_LEAST_ACTIVE}", verdict(active, least=_LEAST_ACTIVE)]
-    )
-    table(["Figure", "Value", "Target", "Verdict"], judged)
+        if (name, n) == ("normal", large) and (target := targets.DISTANCES_A_QUERY.get((d, k))):
+            judged.append((f"Distances, d = {d}", counts.distances, target))
+    judged.append(("Lanes active, d = 3", found[2].active, targets.LANES_ACTIVE))
+    table(["Figure", "Value", "Target"], ((name, value, goal.verdict(value)) for name, value, goal in judged))
 
 
 def launches(sizes: list[int]) -> None:

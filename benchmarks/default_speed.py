@@ -17,7 +17,8 @@ from typing import NamedTuple
 
 import torch
 
-from ._harness import machine, parser, table, verdict
+from . import targets
+from ._harness import machine, parser, table
 
 _HERE = Path(__file__).resolve().parent
 _MEASURES = ("entropy", "mutual_information")
@@ -71,7 +72,7 @@ def narrow(ours: Timer, theirs: Timer, repeats: int, rows: int) -> Iterator[Sequ
                 work = work.cut(rows) if rows else work
                 # A call of milliseconds needs more runs for a steady median.
                 new, old = medians((ours, theirs), work, repeats * (5 if shape[0] == 5000 else 1))
-                yield work, new, old, new / old, verdict(new / old, most=1.05)
+                yield work, new, old, new / old, targets.NARROW_OVER_BASELINE.verdict(new / old)
 
 
 def large(ours: Timer, theirs: Timer, repeats: int, rows: int) -> Iterator[Sequence[object]]:
@@ -81,7 +82,7 @@ def large(ours: Timer, theirs: Timer, repeats: int, rows: int) -> Iterator[Seque
             for one in (ours, theirs):
                 one(work.cut(2**17))  # large samples have kernels of their own
             new, old = medians((ours, theirs), work, repeats if measure == "entropy" else 1)
-            yield work, new, old, old / new, verdict(old / new, least=1.5)
+            yield work, new, old, old / new, targets.LARGE_AGAINST_BASELINE.verdict(old / new)
 
 
 def wide(ours: Timer, repeats: int, rows: int) -> Iterator[Sequence[object]]:
@@ -89,7 +90,7 @@ def wide(ours: Timer, repeats: int, rows: int) -> Iterator[Sequence[object]]:
         for clustered in (False, True):
             work = Work(measure, (rows, 32), clustered)
             (time,) = medians([ours], work, repeats)
-            yield work, time, verdict(time, most=5)
+            yield work, time, targets.WIDE_SECONDS.verdict(time)
 
 
 def growth(ours: Timer, rows: int) -> Iterator[Sequence[object]]:
@@ -115,12 +116,12 @@ def main() -> None:
             with timer(args.baseline.resolve(), args.device) as theirs:
                 if "narrow" in compared:
                     lines = narrow(ours, theirs, repeats, 300 if args.quick else 0)
-                    table(("Up to 5 columns", "Seconds", "Baseline", "Ratio", "At most 1.05"), lines)
+                    table(("Up to 5 columns", "Seconds", "Baseline", "Ratio", "Target"), lines)
                 if "large" in compared:
                     lines = large(ours, theirs, repeats, 300 if args.quick else 10**6)
-                    table(("Large samples", "Seconds", "Baseline", "Times faster", "At least 1.5"), lines)
+                    table(("Large samples", "Seconds", "Baseline", "Times faster", "Target"), lines)
         if "wide" in args.parts:
-            table(("32 columns", "Seconds", "At most 5"), wide(ours, repeats, 300 if args.quick else 5000))
+            table(("32 columns", "Seconds", "Target"), wide(ours, repeats, 300 if args.quick else 5000))
         if "growth" in args.parts:
             header = ("Single runs", "A tenth of the rows, s", "All rows, s", "Ratio (10 is linear)")
             table(header, growth(ours, 2000 if args.quick else 10**6))

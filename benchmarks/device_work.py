@@ -35,7 +35,8 @@ from bpi_torch._search.protocol import Block, Index
 from bpi_torch._search.searcher import Search
 from tests.search.pretend_device import DEVICE, Away, Literals, Placement
 
-from ._harness import parser, table, verdict
+from . import targets
+from ._harness import parser, table
 from .cuda_rehearsal import meta_like, rehearsal
 
 Result = TypeVar("Result")
@@ -199,7 +200,7 @@ def normal(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
     return (draws + draws.roll(1, -1) / 2).to(dtype)
 
 
-def _lines(name: str, work: Work, targets: Sequence[float | None]) -> Iterator[Sequence[object]]:
+def _lines(name: str, work: Work, goals: dict[str, targets.Target]) -> Iterator[Sequence[object]]:
     figures = {
         "launches": work.launches.total(),
         "waits": work.waits.total(),
@@ -207,8 +208,8 @@ def _lines(name: str, work: Work, targets: Sequence[float | None]) -> Iterator[S
         "GB moved": work.moved.total() / 1e9,
         "largest host array, MB": work.largest_host_array / 1e6,
     }
-    for (figure, value), most in zip(figures.items(), targets, strict=True):
-        yield name, figure, value, "" if most is None else f"{most:g}: {verdict(value, most=most)}"
+    for figure, value in figures.items():
+        yield name, figure, value, goals[figure].verdict(value) if figure in goals else ""
 
 
 def main() -> None:
@@ -240,21 +241,19 @@ def main() -> None:
         x[:, 1] = x[:, 1] > 0
         return x
 
-    twice, unset = (600, 12, None, 36, None), (None,) * 5
-    one_column = 4 * pairs / 1e6  # in single precision
     cases = {
-        f"Entropy, {rows:,} x 3": (bpi.entropy, normal, (rows, 3), (300, 6, 5, 18, None)),
-        "The same with rounding, gaps and weights": (untidy, with_gaps, (rows, 4), twice),
-        f"Information, {pairs:,} pairs": (information, normal, (pairs, 2), (400, 15, None, None, one_column)),
-        "The same against a label": (against_a_label, with_label, (pairs, 2), twice),
-        f"Entropy, {problems:,} x 500 x 3": (bpi.entropy, normal, (problems, 500, 3), unset),
-        f"Information, {problems:,} x 500 pairs": (information, normal, (problems, 500, 2), unset),
+        f"Entropy, {rows:,} x 3": (bpi.entropy, normal, (rows, 3), targets.DEVICE_ENTROPY),
+        "The same with rounding, gaps and weights": (untidy, with_gaps, (rows, 4), targets.DEVICE_UNTIDY),
+        f"Information, {pairs:,} pairs": (information, normal, (pairs, 2), targets.DEVICE_INFORMATION),
+        "The same against a label": (against_a_label, with_label, (pairs, 2), targets.DEVICE_UNTIDY),
+        f"Entropy, {problems:,} x 500 x 3": (bpi.entropy, normal, (problems, 500, 3), {}),
+        f"Information, {problems:,} x 500 pairs": (information, normal, (problems, 500, 2), {}),
     }
     print("Counts on a stand-in device. They are not times, and nothing here ran on a GPU.")
-    for name, (measure, draw, shape, targets) in cases.items():
+    for name, (measure, draw, shape, goals) in cases.items():
         counted(measure, draw(300, shape[-1], dtype=dtype))  # imports are not host arrays
         work = counted(measure, draw(*shape, dtype=dtype))
-        table(("Call", "Figure", "Count", "At most"), _lines(name, work, targets))
+        table(("Call", "Figure", "Count", "Target"), _lines(name, work, goals))
         if args.functions:
             lines = (
                 (caller, work.launches[caller], work.waits[caller], work.moved[caller] / 1e9)

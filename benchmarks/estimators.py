@@ -19,7 +19,8 @@ from scipy.special import digamma
 
 import bpi_torch as bpi
 
-from ._harness import machine, medians, parser, table, verdict
+from . import targets
+from ._harness import machine, medians, parser, table
 from ._peers import fastest
 
 Q = 0.3
@@ -55,7 +56,7 @@ def sweep_row(size: int, device: str) -> Sequence[object]:
     np.testing.assert_allclose(found["ours"], found["peer"], atol=1e-9)
     ratio = times["peer"] / times["ours"]
     work = f"{len(methods)} configurations, T = {size:,}"
-    return work, times["ours"], "SciPy loop", times["peer"], ratio, f"60 times: {verdict(ratio, least=60)}"
+    return work, times["ours"], "SciPy loop", times["peer"], ratio, targets.SWEEP.verdict(ratio)
 
 
 def entropy_rows(size: int, device: str) -> Iterator[Sequence[object]]:
@@ -72,7 +73,7 @@ def entropy_rows(size: int, device: str) -> Iterator[Sequence[object]]:
     times = medians(calls)
     ours = times.pop("ours")
     for peer, time in times.items():
-        target = f"5 times: {verdict(time / ours, least=5)}"
+        target = targets.LARGE_ENTROPY.verdict(time / ours)
         yield f"Default entropy, {size:,} x 3", ours, f"{peer}, 1 thread", time, time / ours, target
 
 
@@ -95,11 +96,12 @@ def batch_rows(problems: int, device: str) -> Iterator[Sequence[object]]:
         times = medians(ours)
         loop = medians({"loop": lambda x=x: list(map(peers["ennemi"], x))})["loop"]
         ratio = loop / times["Default entropy"]
-        work, target = f"Default entropy, {problems:,} x 500 x {d}", f"5 times: {verdict(ratio, least=5)}"
+        work = f"Default entropy, {problems:,} x 500 x {d}"
+        target = targets.SMALL_ENTROPIES_ENNEMI_LOOP.verdict(ratio)
         yield work, times["Default entropy"], "ennemi, plain loop", loop, ratio, target
         for name, time in times.items():
             ratio = theirs / time
-            work, target = f"{name}, {problems:,} x 500 x {d}", f"10 times: {verdict(ratio, least=10)}"
+            work, target = f"{name}, {problems:,} x 500 x {d}", targets.SMALL_ENTROPIES.verdict(ratio)
             yield work, time, f"{peer}, {way}", theirs, ratio, target
 
 
@@ -112,7 +114,7 @@ def start_row(device: str) -> Sequence[object]:
     calls["ours"]()
     times = medians(calls, 5)
     extra = times["ours"] - times["peer"]
-    target = f"1.5 s more: {verdict(extra, most=1.5)}"
+    target = targets.START_SECONDS.verdict(extra)
     return "New process, 10,000 x 3", times["ours"], "import torch", times["peer"], f"+{extra:.2f} s", target
 
 

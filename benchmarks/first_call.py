@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 
 from . import _harness as harness
+from . import targets
 
 _ROOT = Path(__file__).parents[1]
 _README = "-m", "bpi_torch", "entropy", "examples/data/nuclei.csv", "--window", "auto"
@@ -40,7 +41,7 @@ def _rows(root: Path, rows: int, repeats: int) -> Iterator[Sequence[object]]:
     _cold(root, "-c", "import torch, pandas")  # reads them from the disk
     times = harness.medians({name: partial(_cold, root, *call) for name, call in calls.items()}, repeats)
     ratio = times["command"] / times["imports"]
-    target = f"{ratio:.2f} times; 2.5: {harness.verdict(ratio, most=2.5)}"
+    target = f"{ratio:.2f} times; {targets.FIRST_COMMAND.verdict(ratio)}"
     yield (
         root.name,
         "README's first command",
@@ -51,7 +52,8 @@ def _rows(root: Path, rows: int, repeats: int) -> Iterator[Sequence[object]]:
     )
     runs = [map(float, _cold(root, "-c", _TWO_CALLS.format(rows=rows)).split()) for _ in range(repeats)]
     first, second = map(statistics.median, zip(*runs, strict=True))
-    yield root.name, f"First entropy of {rows:,} x 3", first, "the second", second, f"+{first - second:.1f} s"
+    target = f"+{first - second:.1f} s; {targets.COMPILING_SECONDS.verdict(first - second)}"
+    yield root.name, f"First entropy of {rows:,} x 3", first, "the second", second, target
 
 
 def main() -> None:

@@ -9,7 +9,6 @@ by Alpaydin and Kaynak, and come with scikit-learn.
 
 from __future__ import annotations
 
-import math
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -22,19 +21,17 @@ from sklearn.decomposition import PCA
 
 import bpi_torch as bpi
 
-from ._harness import machine, parser, table, verdict
-
-CEILING = math.log(10)
+from . import targets
+from ._harness import machine, parser, table
 
 
 class Problem(NamedTuple):
     name: str
     x: np.ndarray
     y: np.ndarray
-    least: float = 2.0
-    longest: float = 0.6
-    """The longest interval that meets the target."""
-    seconds: float = math.inf
+    nats: targets.Target = targets.IMAGE_LABEL_NATS
+    length: targets.Target | None = targets.IMAGE_LABEL_INTERVAL
+    seconds: targets.Target | None = None
 
 
 def same_digit(label: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -49,9 +46,11 @@ def problems() -> Iterator[Problem]:
     order = rng.permutation(len(label))  # the file is sorted by label
     pixels, label = pixels[order], label[order]
     components = PCA(32, svd_solver="full").fit_transform
-    yield Problem("MNIST pixels, label", pixels, label, seconds=15)
+    yield Problem("MNIST pixels, label", pixels, label, seconds=targets.MNIST_SECONDS)
     yield Problem("MNIST 32 components, label", components(pixels), label)
-    yield Problem("MNIST, two images of one digit", *pixels[same_digit(label, rng)], 1.6, math.inf)
+    yield Problem(
+        "MNIST, two images of one digit", *pixels[same_digit(label, rng)], targets.IMAGE_PAIR_NATS, None
+    )
     pixels, label = load_digits(return_X_y=True)
     yield Problem("8 x 8 pixels, label", pixels, label)
     yield Problem("8 x 8 32 components, label", components(pixels), label)
@@ -63,14 +62,13 @@ def row(problem: Problem, rows: int | None, device: str) -> Sequence[object]:
     estimate = bpi.mutual_information(x, y, discrete="y" if y.ndim == 1 else False, device=device)
     value, (low, high) = float(estimate), map(float, estimate.interval())
     seconds = time.perf_counter() - start
-    targets = [f"{problem.least} to {CEILING:.2f}: {verdict(value, least=problem.least, most=CEILING)}"]
-    for name, figure, most in (
-        ("length", high - low, problem.longest),
+    figures = (
+        ("nats", value, problem.nats),
+        ("length", high - low, problem.length),
         ("seconds", seconds, problem.seconds),
-    ):
-        if math.isfinite(most):
-            targets.append(f"{name} at most {most}: {verdict(figure, most=most)}")
-    return problem.name, len(x), f"{value:.3f}", f"{low:.3f} to {high:.3f}", seconds, "; ".join(targets)
+    )
+    verdicts = (f"{name} {target.verdict(figure)}" for name, figure, target in figures if target)
+    return problem.name, len(x), f"{value:.3f}", f"{low:.3f} to {high:.3f}", seconds, "; ".join(verdicts)
 
 
 def main() -> None:

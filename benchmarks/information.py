@@ -5,7 +5,7 @@ from __future__ import annotations
 import statistics
 import warnings
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -13,9 +13,10 @@ import torch
 import bpi_torch as bpi
 
 from . import _harness as harness
+from . import targets
 from .information_tasks import DEVELOPMENT, HELD_OUT, SUITE, Task, pairs, student, unrelated
 
-_GROUPS = {"suite": (SUITE, 2.0), "held-out": (HELD_OUT, 1.5), "development": (DEVELOPMENT, 0.0)}
+_GROUPS = {"suite": SUITE, "held-out": HELD_OUT, "development": DEVELOPMENT}
 _HEADER = ("Task", "Truth", "Runs", "Bias", "RMSE", "KSG RMSE", "Ratio", "Covered", "KSG covered")
 
 
@@ -33,7 +34,8 @@ def _score(estimate: bpi.Estimate, truth: float) -> tuple[float, float, float]:
     return float(error.mean()), float(error.square().mean().sqrt()), float(covered)
 
 
-def accuracy(tasks: Mapping[str, Task], target: float, runs: int, quick: bool, device: str) -> None:
+def accuracy(group: str, runs: int, quick: bool, device: str) -> None:
+    tasks, target = _GROUPS[group], targets.TEXTBOOK_INFORMATION_GAIN.get(group)
     ratios, covered = [], []
 
     def lines() -> Iterator[tuple[object, ...]]:
@@ -52,9 +54,10 @@ def accuracy(tasks: Mapping[str, Task], target: float, runs: int, quick: bool, d
 
     harness.table(_HEADER, lines())
     ratio, coverage = harness.geometric_mean(ratios), statistics.fmean(covered)
-    goal = f" (target {target:g}: {harness.verdict(ratio, least=target)})" if target else ""
+    goal = f" ({target.verdict(ratio)})" if target else ""
     print(f"\nKSG's RMSE over ours: geometric mean {ratio:.2f}{goal}, median {statistics.median(ratios):.2f}")
-    print(f"Covered, mean over tasks: {coverage:.1%} (target 85%: {harness.verdict(coverage, least=0.85)})")
+    verdict = targets.TEXTBOOK_INFORMATION_COVERAGE.verdict(coverage)
+    print(f"Covered, mean over tasks: {coverage:.1%} ({verdict})")
 
 
 def level(runs: int, device: str) -> None:
@@ -81,9 +84,9 @@ def level(runs: int, device: str) -> None:
             )
             rejected = torch.cat([test.pvalue() <= 0.05 for test in tests]).double()
             share = float(rejected.mean())
-            yield name, len(rejected), f"{share:.1%}", harness.verdict(share, least=0.03, most=0.07)
+            yield name, len(rejected), f"{share:.1%}", targets.TEST_LEVEL.verdict(share)
 
-    harness.table(("Independent data", "Runs", "Rejected at 0.05", "3% to 7%"), lines())
+    harness.table(("Independent data", "Runs", "Rejected at 0.05", "Target"), lines())
 
 
 def main() -> None:
@@ -100,9 +103,7 @@ def main() -> None:
         if name == "level":
             level(20 if arguments.quick else 1000, arguments.device)
         else:
-            accuracy(
-                *_GROUPS[name], 2 if arguments.quick else arguments.runs, arguments.quick, arguments.device
-            )
+            accuracy(name, 2 if arguments.quick else arguments.runs, arguments.quick, arguments.device)
 
 
 if __name__ == "__main__":

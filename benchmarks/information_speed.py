@@ -19,11 +19,11 @@ from sklearn.feature_selection import mutual_info_regression
 import bpi_torch as bpi
 
 from . import _harness as harness
+from . import targets
 from ._peers import fastest
 
 Peer = Callable[[np.ndarray, np.ndarray], object]
 
-_TARGET = 10
 _METHODS = {"Default": None, "KSG(k=4)": bpi.KSG(k=4)}
 _PEERS: dict[str, Peer] = {
     "ennemi": lambda x, y: ennemi.estimate_mi(y, x, k=4),
@@ -43,13 +43,14 @@ def _lines(problems: int, rows: int, repeats: int, device: str) -> Iterator[tupl
     theirs = [fastest(peer, (x, y), repeats) for peer in _PEERS.values()]
     for name, time in times.items():
         ratio = min(theirs)[0] / time
+        target = targets.LARGE_INFORMATION if (name, problems) == ("Default", 1) else targets.INFORMATION
         yield (
             f"{problems:,} x {rows:,}",
             name,
             time,
             *(f"{seconds:.3g} ({way})" for seconds, way in theirs),
             ratio,
-            harness.verdict(ratio, least=_TARGET),
+            target.verdict(ratio),
         )
 
 
@@ -78,7 +79,7 @@ def main() -> None:
     sizes = [(1, 5000), (10, 500)] if arguments.quick else [(1, 10**6), (1000, 500)]
     print(harness.machine(arguments.device))
     lines = (line for size in sizes for line in _lines(*size, arguments.repeats, arguments.device))
-    header = ("Problems x pairs", "Method", "bpi-torch, s", *_PEERS, "Fastest over ours", f"{_TARGET} times")
+    header = ("Problems x pairs", "Method", "bpi-torch, s", *_PEERS, "Fastest over ours", "Target")
     harness.table(header, lines)
     header = (
         "Columns x rows, one target",

@@ -18,10 +18,9 @@ from scipy import integrate, special, stats
 
 import bpi_torch as bpi
 
-from . import rows
-from ._harness import machine, parser, table, verdict
+from . import rows, targets
+from ._harness import machine, parser, table
 
-LEAST_COVERAGE = 0.88
 ROWS = 1000
 NORMAL = 0.5 * math.log(2 * math.pi * math.e)
 PAIR = 0.5 * math.log(2)  # what a standard normal shares with itself plus standard normal noise
@@ -293,7 +292,7 @@ def lines(names: list[str], repeats: int) -> Iterator[list[object]]:
             f"{rmse:.3f}",
             f"{width:.3f}",
             f"{warned:.0%}",
-            verdict(coverage, least=LEAST_COVERAGE),
+            targets.COVERAGE.verdict(coverage),
         ]
 
 
@@ -303,7 +302,7 @@ def main() -> None:
     flags.add_argument("--repeats", type=int, help="100 by default, and 3 with --quick")
     asked = flags.parse_args()
     print(machine())
-    header = ["Kind", "Coverage", "Bias", "RMSE", "Half-width", "Warned", f"At least {LEAST_COVERAGE:.0%}"]
+    header = ["Kind", "Coverage", "Bias", "RMSE", "Half-width", "Warned", "Target"]
     table(header, lines(asked.only, asked.repeats or (3 if asked.quick else 100)))
 
 

@@ -15,6 +15,7 @@ from scipy import signal, stats
 import bpi_torch as bpi
 
 from . import _harness as harness
+from . import targets
 
 NORMAL = math.log(math.tau * math.e) / 2
 HALF_LOG_2 = math.log(2) / 2
@@ -244,7 +245,7 @@ def coverage(kind: str, words: str, repeats: int, rows: int, device: str) -> Ite
         figures = (
             f"{each:.3f}" for each in (miss.mean(), np.sqrt((miss**2).mean()), (high - low).mean() / 2)
         )
-        yield name, *figures, f"{covered:.0%}", harness.verdict(covered, least=0.88)
+        yield name, *figures, f"{covered:.0%}", targets.COVERAGE.verdict(covered)
 
 
 def main() -> None:
@@ -258,7 +259,7 @@ def main() -> None:
     warnings.simplefilter("ignore", bpi.BPIWarning)
     print(harness.machine(arguments.device))
     for kind in arguments.only:
-        header = (f"With `{kind}`", "Bias", "RMSE", "Half-width", "Covered", "88%")
+        header = (f"With `{kind}`", "Bias", "RMSE", "Half-width", "Covered", "Target")
         harness.table(header, coverage(kind, arguments.named, repeats, rows, arguments.device))
 
 

@@ -13,7 +13,8 @@ import numpy as np
 
 import bpi_torch as bpi
 
-from ._harness import machine, medians, parser, table, verdict
+from . import targets
+from ._harness import machine, medians, parser, table
 
 TRUTH = 1.5 * math.log(2 * math.pi * math.e)
 PIECE = 1_000_000
@@ -56,10 +57,11 @@ def main() -> None:
     table(
         ["Rows of 3 columns", "Seconds", "Peak GiB", "Error", "Stated error"], (row(*case) for case in cases)
     )
-    targets = [("Time, 1e7 over 1e6", results[1][0] / results[0][0], 13), ("Peak GiB, 1e7", results[1][1], 2)]
-    targets += [("Peak GiB, 1e8", result[1], 8) for result in results[2:]]
+    judged = [("Time, 1e7 over 1e6", results[1][0] / results[0][0], targets.GROWTH)]
+    for (rows, target), result in zip(targets.PEAK_GIB_BY_ROWS.items(), results[1:], strict=False):
+        judged.append((f"Peak GiB, {rows:,} rows", result[1], target))
     table(
-        ["Figure", "Measured", "At most", ""], ((*each, verdict(each[1], most=each[2])) for each in targets)
+        ["Figure", "Measured", "Target"], ((name, value, goal.verdict(value)) for name, value, goal in judged)
     )
 
 

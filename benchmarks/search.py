@@ -11,7 +11,7 @@ import torch
 
 import bpi_torch as bpi
 
-from . import _harness
+from . import _harness, targets
 
 Ask = Callable[[np.ndarray, int], np.ndarray]
 """From queries and k to Euclidean distances. The peer computes indices too."""
@@ -60,8 +60,7 @@ def _root(squares: np.ndarray) -> np.ndarray:
 PEERS = {"SciPy": _scipy, "pykdtree": _pykdtree, "napf": _napf, "faiss": _faiss, "scikit-learn": _sklearn}
 TREES = ("SciPy", "pykdtree", "napf")
 
-# Rows, columns, peers, and how many times faster than the fastest of them bpi-torch should be.
-TARGETS = [(10**6, 3, TREES, 3.0), (10**5, 8, TREES, 2.5), (3 * 10**4, 64, ("faiss",), 1.5)]
+CASES = [(10**6, 3, TREES), (10**5, 8, TREES), (3 * 10**4, 64, ("faiss",))]  # rows, columns and peers
 K = 16
 
 
@@ -71,7 +70,7 @@ def peer_search(name: str, points: np.ndarray, k: int) -> np.ndarray:
 
 
 def rows(device: str, quick: bool) -> Iterator[tuple[object, ...]]:
-    for size, d, peers, target in TARGETS:
+    for size, d, peers in CASES:
         size = size // 30 if quick else size
         points = np.random.default_rng(0).random((size, d), np.float32)
         ours = partial(bpi.knn, torch.from_numpy(points).to(device), k=K, progress=False)
@@ -84,13 +83,13 @@ def rows(device: str, quick: bool) -> Iterator[tuple[object, ...]]:
         )
         ratio = min(times[name] for name in peers) / times["ours"]
         theirs = ", ".join(f"{name} {times[name]:.3g}" for name in peers)
-        yield f"{size:,} x {d}", times["ours"], theirs, ratio, target, _harness.verdict(ratio, least=target)
+        yield f"{size:,} x {d}", times["ours"], theirs, ratio, targets.SEARCH_BY_COLUMNS[d].verdict(ratio)
 
 
 def main() -> None:
     options = _harness.parser(__doc__).parse_args()
     print(f"{_harness.machine(options.device)}. Uniform float32 points, k = {K}.")
-    header = "Self-search", "bpi-torch, s", "Peers, s", "Times faster", "Target", ""
+    header = "Self-search", "bpi-torch, s", "Peers, s", "Times faster", "Target"
     _harness.table(header, rows(options.device, options.quick))
 
 

@@ -22,7 +22,7 @@ from bpi_torch._search.backends.fused import may_be_short
 from bpi_torch._search.backends.tree import TreeIndex
 from bpi_torch._search.cpu import emit, simd, threads
 
-from . import _harness
+from . import _harness, targets
 from .search import PEERS, TREES, peer_search
 
 DIMENSIONS = (1, 2, 3, 5, 8, 16, 64, 768)
@@ -154,33 +154,38 @@ def many_problems(count: int, device: str) -> float:
     return min(times[name] for name in loops) / times["ours"]
 
 
-def targets(timings: list[Timing], problems: int, device: str) -> Iterator[tuple[object, ...]]:
+def verdicts(timings: list[Timing], problems: int, device: str) -> Iterator[tuple[object, ...]]:
     slow = [t for t in timings if max(t.ours, min(t.peers.values())) > 0.01]
     thin = [
         min(t.peers[name] for name in TREES) / t.ours for t in slow if t.cell.d <= 8 and t.cell.size >= 10**5
     ]
     wide = [t.peers["faiss"] / t.ours for t in slow if t.cell.d >= 64 and "faiss" in t.peers]
-    for label, values, summary, least in [
+    for label, values, summary, target in [
         (
             "Worst cell over 10 ms, against its fastest peer",
             [min(t.peers.values()) / t.ours for t in slow],
             min,
-            1,
+            targets.SEARCH_GRID_WORST,
         ),
-        ("d <= 8 and T >= 1e5, against the fastest tree, geometric mean", thin, _harness.geometric_mean, 5),
-        ("d >= 64, against faiss, geometric mean", wide, _harness.geometric_mean, 2),
-        ("d >= 64, against faiss, worst cell", wide, min, 2),
-        (f"{problems} problems of 500 x 3, against a loop", [many_problems(problems, device)], min, 10),
+        (
+            "d <= 8 and T >= 1e5, against the fastest tree, geometric mean",
+            thin,
+            _harness.geometric_mean,
+            targets.SEARCH_GRID_NARROW,
+        ),
+        ("d >= 64, against faiss, geometric mean", wide, _harness.geometric_mean, targets.SEARCH_GRID_WIDE),
+        ("d >= 64, against faiss, worst cell", wide, min, targets.SEARCH_GRID_WIDE),
+        (
+            f"{problems} problems of 500 x 3, against a loop",
+            [many_problems(problems, device)],
+            min,
+            targets.SEARCH_BATCH,
+        ),
     ]:
         if values:
-            yield label, summary(values), f">= {least}", _harness.verdict(summary(values), least=least)
+            yield label, summary(values), target.verdict(summary(values))
     worst = max((t.ours / t.best for t in timings if t.ours > 0.01), default=1.0)
-    yield (
-        "Automatic over best back end, worst cell over 10 ms",
-        worst,
-        "<= 1.3",
-        _harness.verdict(worst, most=1.3),
-    )
+    yield ("Automatic over best back end, worst cell over 10 ms", worst, targets.SEARCH_CHOICE.verdict(worst))
 
 
 _SUMS = 12
@@ -297,7 +302,7 @@ def main() -> None:
     )
     _harness.table(header, grid(chosen, options.device, timings))
     problems = 20 if options.quick else 1000
-    _harness.table(("Target", "Ratio", "Wanted", ""), targets(timings, problems, options.device))
+    _harness.table(("Figure", "Ratio", "Target"), verdicts(timings, problems, options.device))
     if options.device == "cpu":
         _harness.table(
             ("Kernel, float32, k = 16", "Rate", "Share of the limit"), shares(20 if options.quick else 1)

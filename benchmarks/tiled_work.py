@@ -23,7 +23,8 @@ from bpi_torch._search.backends import direct
 from bpi_torch._search.backends.tiled import TiledIndex
 from bpi_torch._search.scale import budget
 
-from ._harness import parser, table, verdict
+from . import targets
+from ._harness import parser, table
 
 K = 16
 _WAITS = ("_local_scalar_dense", "nonzero", "unique", "masked_select")
@@ -119,10 +120,10 @@ def main() -> None:
     share = 100 * evaluations[cases[1]] / large**2
     growth = evaluations[cases[1]] / evaluations[cases[0]]
     table(
-        ["Figure", "Value", "Target", "Verdict"],
+        ["Figure", "Value", "Target"],
         [
-            ["Per cent of brute force's evaluations", share, "under 0.5", verdict(share, most=0.5)],
-            ["Evaluations for ten times the points", growth, "at most 13", verdict(growth, most=13)],
+            ["Per cent of brute force's evaluations", share, targets.TILED_PERCENT.verdict(share)],
+            ["Evaluations for ten times the points", growth, targets.GROWTH.verdict(growth)],
         ],
     )
 

@@ -14,7 +14,8 @@ from torch import Tensor
 
 import bpi_torch as bpi
 
-from ._harness import machine, medians, parser, seconds, table, verdict
+from . import targets
+from ._harness import machine, medians, parser, seconds, table
 
 Loss = Callable[[Tensor], Tensor]
 
@@ -83,22 +84,23 @@ def main() -> None:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         size, time = pool.submit(footprint, huge, 128, device).result()
     table(
-        ["Batch", "MiB beyond the input", "Seconds", "At most 1024 MiB"],
-        [[f"{huge} x 128", round(size), time, verdict(size, most=1024)]],
+        ["Batch", "MiB beyond the input", "Seconds", "Target"],
+        [[f"{huge} x 128", round(size), time, targets.LOSS_MIB.verdict(size)]],
     )
 
     rows = []
     for name, theirs in {"cdist + topk": cdist_topk, "the same, detached": cdist_topk_detached}.items():
         ours, peer = race(loss, theirs, embeddings(large, 256, device), 1, repeats)
-        rows.append([f"{large} x 256", name, ours, peer, peer / ours, verdict(peer / ours, least=2.5)])
-    table(["Batch", "Against", "EntropyLoss, ms", "Theirs, ms", "Speed-up", "At least 2.5"], rows)
+        rows.append(
+            [f"{large} x 256", name, ours, peer, peer / ours, targets.LOSS_AGAINST_CDIST.verdict(peer / ours)]
+        )
+    table(["Batch", "Against", "EntropyLoss, ms", "Theirs, ms", "Speed-up", "Target"], rows)
 
     rows = []
-    for d in (32, 128, 256, 768):
+    for d, target in targets.LOSS_OVER_KOLEO.items():
         ours, peer = race(loss, koleo, embeddings(256, d, device), 50, repeats)
-        most = {32: 1.0, 128: 1.3}.get(d, 1.15)
-        rows.append([f"256 x {d}", ours, peer, ours / peer, most, verdict(ours / peer, most=most)])
-    table(["Batch", "EntropyLoss, ms", "Matmul + argmax, ms", "Cost", "At most", "Target"], rows)
+        rows.append([f"256 x {d}", ours, peer, ours / peer, target.verdict(ours / peer)])
+    table(["Batch", "EntropyLoss, ms", "Matmul + argmax, ms", "Cost", "Target"], rows)
 
 
 if __name__ == "__main__":

@@ -5,10 +5,10 @@ from __future__ import annotations
 import statistics
 from collections.abc import Iterable, Sequence
 
-from .._harness import geometric_mean, table, verdict
+from .. import targets
+from .._harness import geometric_mean, table
 from .scoring import Score
 
-_GAINS = {"entropy": (5, 0.7), "information": (4, 0.6)}
 _HEADER = ("Case", "Truth", "Bias", "RMSE", "Peer", "Peer's best", "Gain", "Coverage", "Width", "Seconds")
 
 
@@ -46,21 +46,10 @@ def summary(part: str, scores: Sequence[Score]) -> None:
     if all(groups.values()):
         groups["All"] = list(scores)
     columns = {name: _figures(group) for name, group in groups.items() if group}
-    targets = {}
-    if aimed and part in _GAINS:
-        targets = {
-            "Gain, geometric mean": ("least", _GAINS[part][0]),
-            "Gain, worst": ("least", _GAINS[part][1]),
-            "Coverage, pooled": ("least", 0.9),
-            "Coverage, worst": ("least", 0.75),
-            "Width over 3.92 RMSE, geometric mean": ("most", 1.8),
-        }
+    goals = targets.LIFELIKE.get(part, {}) if aimed else {}
 
     def row(figure: str) -> Sequence[object]:
-        goal = ""
-        if figure in targets:
-            side, bound = targets[figure]
-            goal = f"at {side} {bound:g}: {verdict(columns[title][figure], **{side: bound})}"
+        goal = goals[figure].verdict(columns[title][figure]) if figure in goals else ""
         return figure, *(column[figure] for column in columns.values()), goal
 
     table(["Figure", *columns, "Target, first column"], map(row, _figures(scores)))

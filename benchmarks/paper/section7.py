@@ -13,14 +13,14 @@ import torch
 from matplotlib.figure import Figure
 
 import bpi_torch as bpi
-from benchmarks._harness import table, verdict
+from benchmarks import targets
+from benchmarks._harness import table
 from bpi_torch import densities, theory
 
 MIXTURE = densities.BetaUniformMixture()
 K, M, N = 52, 7000, 3000
 SIZES = (1250, 2500, 5000, 10_000, 20_000)
 STEPS = {"no boundary step": False, "q from the data": True, "q = 0.3": 0.3}
-LENGTH_TOLERANCE = 0.12
 BATCH = 50
 
 
@@ -126,7 +126,7 @@ def interval_row(name: str, errors: np.ndarray, stderr: np.ndarray, variance: fl
     """Predicted and reported lengths of the 95% interval over the observed one, and how often it is right."""
     seen = observed_length(errors)
     ratios = [normal_length(deviation) / seen for deviation in (math.sqrt(variance), stderr.mean())]
-    cells = (f"{r:.2f} {verdict(abs(r - 1), most=LENGTH_TOLERANCE)}" for r in ratios)
+    cells = (f"{r:.2f} ({targets.PAPER_INTERVAL.verdict(r)})" for r in ratios)
     held = (np.abs(errors) <= normal_length(1.0) / 2 * stderr).mean()
     return [name, f"{errors.mean():+.3f}", f"{seen:.4f}", *cells, f"{held:.0%}"]
 

@@ -11,7 +11,8 @@ import pandas as pd
 
 import bpi_torch as bpi
 
-from .._harness import machine, medians, parser, table, verdict
+from .. import targets
+from .._harness import machine, medians, parser, table
 from . import tables, tasks
 
 _TASKS = ("hotels number smooth", "lending label smooth", "films spread interacting")
@@ -32,8 +33,8 @@ def _times(rows: int, device: str) -> Iterator[Sequence[object]]:
     }
     calls[rows]()
     small, large = medians(calls).values()
-    yield f"{rows:,} x {_COLUMNS}, seconds", small, verdict(small, most=5)
-    yield "Ten times the rows, over that", large / small, verdict(large / small, most=4)
+    yield f"{rows:,} x {_COLUMNS}, seconds", small, targets.TABLE_SECONDS.verdict(small)
+    yield "Ten times the rows, over that", large / small, targets.TABLE_GROWTH.verdict(large / small)
 
 
 def _moves(name: str, rows: int, device: str) -> Sequence[object]:
