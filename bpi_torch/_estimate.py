@@ -60,7 +60,7 @@ class Uncertain:
 
     @property
     def error(self) -> Tensor:
-        """Both errors in one, ``hypot(stderr, bias_error)``: the scale of the interval's longer side."""
+        """Both errors in one, ``hypot(stderr, bias_error)``, which scales the interval's longer side."""
         return torch.hypot(self.stderr, self.bias_error)
 
     def _biases(self) -> tuple[Tensor, ...]:
