@@ -48,7 +48,7 @@ def test_the_surface_shows_defaults_and_every_kind_of_member():
 def test_the_api_reference_shows_every_export():
     pages = (Path(__file__).parents[1] / "docs" / "api").glob("*.md")
     text = "".join(page.read_text(encoding="utf-8") for page in pages)
-    shown = {f"bpi{path}" for path in re.findall(r"(?m)^::: bpi_torch(\S+)$", text)}
+    shown = {f"bpi{path}" for path in re.findall(r"(?m)^\.\. auto\w+:: bpi_torch([\w.]+)", text)}
     assert [name for name in EXPORTS if not {name, name.rpartition(".")[0]} & shown] == []
 
 
