@@ -3,6 +3,12 @@
 If it does not, then no function of the column is correlated with the target's residual, once the condition is
 taken out of both. Errors of the two regressions bias that covariance only by their product (Shah and Peters
 2020). So one fit of the target serves all columns, and each of them costs a few matrix products.
+
+A column has about ten functions: its ranks from straight to oscillating, or its classes. A number's spread is
+tested as well as its mean. The chi-square law allows for uneven variance and for the skew of rare classes,
+and Bonferroni's rule pays for every function. A column that follows several of the others, such as their
+ratio, could stand in for what the fit has missed. So before it counts, it is tested again with its own
+prediction in the condition.
 """
 
 from __future__ import annotations

@@ -1,4 +1,13 @@
-"""Rows that nearly repeat others, within one sample or between two. It takes a search to find them."""
+"""Rows that nearly repeat others, within one sample or between two. It takes a search to find them.
+
+For the default information and divergences, rows with different labels are no near-copies. Nor are rows that
+differ in a coarse column and are equal in most others, such as two customers from one district. Beside labels
+with fewer rows in a class than a clump may have, clumps are taken for classes and stay.
+
+Rows of a coarse table count as shared only if they agree between the samples more often than within them. If
+at most 1% are shared, only those are divided. So it is up to 10%, if copies were dropped from both samples,
+as after splitting a table that holds some, and about as many lie on both sides.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Which rows remain when some repeat others, and what to tell the user."""
+"""Which rows remain when some repeat others, and what to tell the user.
+
+A handful is 5 rows or 0.1%, whichever is more, up to 10%. Even an entropy drops so few with a warning, or
+spreads them in a batch. An atom with under 1% of the rows passes with a remark, if it repeats no rows or lies
+on a well-filled grid. Where information drops repeated rows, atoms are thinned in proportion.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Recognise the grid to which a column was rounded: even, of significant digits, or warped."""
+"""Recognise the grid to which a column was rounded: even, of significant digits, or warped.
+
+An even grid may have any step and origin, so it survives a change of units, and a few interpolated values do
+no harm. Significant digits may be decimal or binary, as in half precision. A warped grid, such as the
+logarithm of counts, needs about 30 tied values.
+"""
 
 from __future__ import annotations
 

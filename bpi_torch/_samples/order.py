@@ -2,6 +2,8 @@
 
 Each column's ranks, and their distance from the median, are tested for autocorrelation at lags 1 to 3. The
 correlation length is the lag at which the autocorrelation has fallen to 0.05.
+
+Up to 4096 consecutive rows are tested, with false alarms in 3 of 100,000 calls.
 """
 
 from __future__ import annotations

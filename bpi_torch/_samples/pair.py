@@ -1,4 +1,12 @@
-"""Two samples of the same columns, made comparable: one order of columns, one batch shape, common atoms."""
+"""Two samples of the same columns, made comparable: one order of columns, one batch shape, common atoms.
+
+Atoms and shared levels are compared by their probabilities, and other values by their densities. Learners see
+the values as they were given, in the coarser of the two float types. A sample with one column of numbers, in
+which a typical value occurs 4 times or more, is taken for a list such as of prices, and keeps all rows.
+
+:class:`LeaveOneOut` reads only text as categories, judges repeated and shared rows by the numbers alone, and
+refuses every constant or linear relation that holds in one sample only or among columns with atoms.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Everything that is known of the ties in some samples, before anything is done about them."""
+"""Everything that is known of the ties in some samples, before anything is done about them.
+
+Grids and atoms are detected on the host, from at most 131,072 random rows of each problem, and from fewer if
+the data are wide or batched, down to 1024. A column is left alone if its ties are too rare to matter and no
+row is repeated.
+"""
 
 from __future__ import annotations
 

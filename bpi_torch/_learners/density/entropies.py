@@ -2,6 +2,14 @@
 
 A model's cross-entropy is too low on the rows that it was fitted to, and too high on others by about as much
 (Akaike 1973). The entropy of the best model of its kind lies between the two.
+
+For a normal law of n rows both amounts are known (Anderson 2003, chapter 7):
+
+    optimism = (d log(n / 2) - sum over i of digamma((n - i) / 2)) / 2,
+    optimism + excess = d ((n + 1) / (n - d - 2) - 1) / 2.
+
+Each row's term is its value with the row in the fit, moved towards its value without it by the share
+``optimism / (optimism + excess)``.
 """
 
 from __future__ import annotations

@@ -1,4 +1,10 @@
-"""The learned density: marginal maps, a shear, and a mixture, each kept only if other rows confirm it."""
+"""The learned density: marginal maps, a shear, and a mixture, each kept only if other rows confirm it.
+
+Four fifths of the rows choose the model. In its EM (Peel and McLachlan 2000), each row is judged by
+components fitted without it, through the Sherman-Morrison formula. The maps stay only if they pay for their
+parameters, and the flow only while the last fifth of the rows gains by it. The mixture is then refitted to
+all rows.
+"""
 
 from __future__ import annotations
 

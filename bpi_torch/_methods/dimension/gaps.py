@@ -4,6 +4,22 @@ A piece of a manifold of dimension m is wide along m principal axes, and along t
 curvature and its noise. So the variances drop after the m-th. That shows where distances fail: in many
 dimensions, and under noise. But a folded manifold or a fractal can span more axes than it fills, so the
 distances must agree. And a narrow side of the data leaves a gap too, so what lies behind it must be examined.
+
+The balls lie around 64 rows of a random sample of at most 4096. One that reaches across a void to another
+cluster shows no gap. The axes after the m-th are the gap's *floor*, which is *even* if their widths agree to
+about 15%. The gaps are taken from the lowest m up, and the first that the distances bear out decides:
+
+- If they show about m dimensions, it is m. Where they cannot tell m from m - 1 the interval holds both, as
+  the last axis may be curvature.
+- If they show more, it is m and the rest is noise, provided that the floor has six or more even axes, or lies
+  behind a gap that is the wider the more uneven it is. If the curve dips below m and rises again, it is
+  nearer m - 1, as the last axis may cross folds.
+- Otherwise, as on a fractal or a tightly curled manifold, the next gap is tried. After the last, the
+  distances decide alone.
+
+For noise as wide as those balls there is a wide ball too. It counts only with an even floor of six or more
+axes, and not for m = 1. Each step has a probability, and the value is the mean of the outcomes on the log
+scale.
 """
 
 from __future__ import annotations

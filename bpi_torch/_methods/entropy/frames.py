@@ -1,4 +1,8 @@
-"""From the frames' curves to one estimate: each is extrapolated, and weighted by its expected error."""
+"""From the frames' curves to one estimate: each is extrapolated, and weighted by its expected error.
+
+The frames' disagreement joins the bias error, with allowances for structure below the nearest neighbour and,
+for Renyi orders below 1, for unseen tails.
+"""
 
 from __future__ import annotations
 

@@ -6,6 +6,12 @@ priors come in a ladder of sizes and in two shapes:
 - With *edges* the series starts with a positive first power, and is followed to k = 0.
 - A *smooth* density starts with the second power, and is followed only to k = 1. Below that, the curve would
   be decided by tails that the sample does not resolve.
+
+The less ``log f`` varies, the likelier are edges.
+
+The noise of the mean log volumes at ranks ``k <= k'`` has the covariance ``(trigamma(k') + 0.75 (k /
+k')^(1/d) / k') / T``. The first term is that of a single ball. The second comes from neighbours being close
+or far together; it was measured on flat densities, and a test measures it again.
 """
 
 from __future__ import annotations

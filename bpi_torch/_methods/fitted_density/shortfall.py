@@ -2,6 +2,8 @@
 
 Neighbours see only a part of that divergence, the less the farther apart they lie. So the level is
 extrapolated from their curve, under a prior that expects more wherever the fit showed signs of lack of fit.
+
+Neighbours whose correlation is ``rho`` see about ``rho^4`` of it, which is the shape of the fit over k.
 """
 
 from __future__ import annotations

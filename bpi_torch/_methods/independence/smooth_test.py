@@ -7,6 +7,11 @@ only by the product of the two sides' errors, and shuffles among rows that are a
 The strata hold at most 16 rows, or one class each if z holds only labels. The functions are of ranks, from
 linear to quickly oscillating, and products with functions of z catch dependence whose sign changes with z.
 The statistic is a Bayes factor over the z-scores that favours smooth functions.
+
+Both variables are regressed on the same functions of z, which makes their residuals alike in two ways. They
+are small at the same rows, so they are studentised before their spreads are compared. They also lack the same
+directions, so the variance of each covariance is enlarged for every regression that its two factors have been
+through.
 """
 
 from __future__ import annotations

@@ -6,6 +6,10 @@ For the columns y1, y2, ... of the target, ``I(x; y | z)`` is the sum of the mea
     estimate = held-out log score + the neighbours' shortfall + half the gap to the training score.
 
 A fit flatters its own rows by as much as it loses on others (Akaike 1973), so the last part undoes that loss.
+
+A short fit, the pilot, decides whether a number is predicted as it is or as its normal scores, and which of
+two equally wide variables is the target. The full and the base law may use each other's networks, so they
+come out alike if x tells nothing.
 """
 
 from __future__ import annotations

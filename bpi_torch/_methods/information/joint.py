@@ -1,4 +1,8 @@
-"""Shared information as a sum of the entropies of one learned density of all columns."""
+"""Shared information as a sum of the entropies of one learned density of all columns.
+
+The density's flow mixes no two variables, so each has a marginal law. A column with far outliers is replaced
+by its normal scores.
+"""
 
 from __future__ import annotations
 

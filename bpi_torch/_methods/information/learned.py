@@ -1,4 +1,14 @@
-"""Shared information of one problem from the learners: a chain of laws, a joint density, or projections."""
+"""Shared information of one problem from the learners: a chain of laws, a joint density, or projections.
+
+Up to 64 numbers, with several targets or without ties, also get one density of all columns. Its share is the
+logistic function of its lead over the chain in predicting the targets, plus the log of the ratio of their
+squared errors. It stands in for the chain beyond six target columns, where a chain would do without networks,
+and where it is far ahead of the pilots.
+
+Beyond six columns a side, pairs of projections are sought too, and those that are functions of earlier ones
+are dropped. The rest go through the whole default, and half their own gap is added. If the rows' similarities
+in the two variables show far more links than were found, the result is a lower bound.
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,9 @@
 The true log odds that a row came from p hold all that differs between the two laws. So the divergence between
 the samples' held-out log odds is a lower bound, in one dimension, and it is exact if the odds are.
 It starts from the odds themselves, and neighbours correct that as far as they see beyond their noise.
+
+The gap, over the mean of ``p (1 - p)``, then corrects that figure as it does a chain's. Numbers without ties
+also get one density for each sample as a learner.
 """
 
 from __future__ import annotations

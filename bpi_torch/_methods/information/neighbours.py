@@ -1,4 +1,14 @@
-"""The neighbour estimate of shared information."""
+"""The neighbour estimate of shared information.
+
+The curve over k, less the information of the fitted normal law, is fitted with shapes such as ``1 / (1 + (r /
+s)^2)``, since a cube of half-width r blurs detail of scale s. The radii are measured, so they grow with k at
+the rate of the dimension that the data fill. One prior says that the normal law misses nothing. Real columns
+are seldom exactly normal, so the upper bias error also holds what the counts show above the estimate, and an
+amount in ``1 / T`` that they could not show.
+
+A window can hide much of a row's own class, so the rest of that class is weighted up to its share of the
+sample. Angles that go all the way round are neither ranked nor whitened, and are counted on the torus.
+"""
 
 from __future__ import annotations
 
