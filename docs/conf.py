@@ -18,7 +18,7 @@ NAVIGATION = {
     "Running it": "command files search clusters",
     "Evidence and theory": "accuracy benchmarks derivation theory paper references",
     "API reference": "api api/measures api/methods api/results api/nn api/plot api/cluster api/theory",
-    "For contributors": "../CONTRIBUTING architecture cpu-kernels cuda-kernels",
+    "For contributors": "../CONTRIBUTING architecture cuda-kernels",
 }
 
 project = html_title = "bpi-torch"
