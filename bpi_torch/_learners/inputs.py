@@ -9,9 +9,10 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._devices import constant
-from .._samples.ranks import kth_least
+from .._samples.ranks import argsort, kth_least
 from .._samples.table import Table
 from .dictionary import Dictionary
 from .surfaces import Surfaces
@@ -40,12 +41,20 @@ def softly_clipped(standard: Tensor) -> Tensor:
     return standard * (1 + (standard / _CLIP).square().square()).rsqrt().sqrt()
 
 
+def dense_codes(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Each value of ``columns`` ``(d, n)`` as its place among the distinct ones, and their counts."""
+    order = argsort(columns.contiguous())
+    ordered = columns.gather(1, order)
+    places = pad(ordered[:, 1:] != ordered[:, :-1], (1, 0)).cumsum(1)
+    counts = torch.zeros_like(places).scatter_add_(1, places, places.new_ones(()).expand_as(places))
+    return torch.empty_like(places).scatter_(1, order, places), counts
+
+
 def midrank_scores(columns: Tensor) -> Tensor:
     """The normal scores of the ranks in ``(d, n)``. Equal values keep equal scores."""
-    columns = columns.contiguous()
-    ordered = columns.sort(1).values
-    twice = torch.searchsorted(ordered, columns) + torch.searchsorted(ordered, columns, right=True)
-    return torch.special.ndtri(twice.double() / (2 * columns.shape[1]))
+    (codes, counts), halves = dense_codes(columns), 2 * columns.shape[1]
+    table = torch.special.ndtri(torch.arange(halves + 1, dtype=torch.float64, device=codes.device) / halves)
+    return table.take(counts.cumsum(1).mul_(2).sub_(counts).gather(1, codes))
 
 
 def canonical_order(columns: Tensor) -> Tensor:
@@ -78,12 +87,15 @@ def _without_wild_values(numbers: Tensor) -> Tensor:
 
 def indicators_of(table: Table) -> list[Tensor]:
     """For each label of one problem, ``(c, n)`` bool: its most frequent classes, but for lone rows."""
-    labels, found = table.labels[0].T, []
-    for codes in labels[canonical_order(labels)]:
-        counts = codes.bincount()
-        frequent = counts.argsort(descending=True, stable=True)[:_MOST_CLASSES]
-        found.append(codes == frequent[: max(1, int((counts > 1).sum())), None])
-    return found
+    if not table.discrete:
+        return []
+    labels = table.labels[0].T
+    codes, counts = dense_codes(labels[canonical_order(labels)])
+    frequent, sizes = (
+        counts.argsort(descending=True, stable=True),
+        (counts > 1).sum(1).clamp(1, _MOST_CLASSES),
+    )
+    return [codes[at] == frequent[at, :size, None] for at, size in enumerate(sizes.tolist())]
 
 
 def balanced(numbers: Tensor) -> Tensor:
@@ -113,7 +125,8 @@ class Inputs:
         direct: The places of the numbers that reach the network.
         column: ``(d + c,)`` a number for the column from which each came.
         table: ``(d + c,)`` the place of its table.
-        columns: How many columns there are.
+        sizes: How many indicators each label has.
+        present: Whether each table has any columns.
     """
 
     numbers: Tensor
@@ -121,7 +134,8 @@ class Inputs:
     direct: Tensor
     column: Tensor
     table: Tensor
-    columns: int
+    sizes: list[int]
+    present: list[bool]
 
     @classmethod
     def of(cls, tables: Sequence[Table]) -> Inputs:
@@ -135,21 +149,28 @@ class Inputs:
             direct += range(len(table_of) + first, len(table_of) + len(own))
             table_of += [place] * len(own)
         numbers, column_of = torch.cat(blocks), list(range(len(table_of)))
-        indicators = [numbers[:0].bool()]
+        indicators, sizes = [numbers[:0].bool()], list[int]()
         for place, table in enumerate(tables):
             for own in indicators_of(table):
-                column_of += [len(numbers) + len(indicators) - 1] * len(own)
+                column_of += [len(numbers) + len(sizes)] * len(own)
                 table_of += [place] * len(own)
                 indicators.append(own)
+                sizes.append(len(own))
         shown, column, owner = (
             constant(each, numbers, torch.int64) for each in (direct, column_of, table_of)
         )
-        return cls(numbers, torch.cat(indicators), shown, column, owner, len(numbers) + len(indicators) - 1)
+        present = [each.columns > 0 for each in tables]
+        return cls(numbers, torch.cat(indicators), shown, column, owner, sizes, present)
 
-    @cached_property
+    @property
+    def columns(self) -> int:
+        """How many numbers and labels there are."""
+        return len(self.numbers) + len(self.sizes)
+
+    @property
     def classes(self) -> Tensor:
         """``(c,)``: how many indicators the label of each has."""
-        return self.column.bincount()[self.column[len(self.numbers) :]]
+        return constant([size for size in self.sizes for _ in range(size)], self.column)
 
     @cached_property
     def scores(self) -> Tensor:
@@ -179,5 +200,4 @@ class Inputs:
     @cached_property
     def surfaces(self) -> Surfaces:
         """The functions of pairs of columns, for the same learner."""
-        sizes = self.column.bincount()[len(self.numbers) :].tolist()
-        return Surfaces(self.scores, self.indicators.split(sizes) if sizes else ())
+        return Surfaces(self.scores, self.indicators.split(self.sizes) if self.sizes else ())

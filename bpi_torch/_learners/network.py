@@ -68,8 +68,9 @@ class Networks:
         rows, decay = len(self.features) / task.inflation, self.split(self.decay)
         for each in (decay.hint, decay.second, decay.last):
             each.fill_(1 / rows)
-        self.columns, column = task.inputs.column[places].unique(return_inverse=True)
-        self.groups = (column[:, None] == torch.arange(len(self.columns), device=column.device)).float()
+        labels = torch.arange(len(task.inputs.numbers), task.inputs.columns, device=places.device)
+        self.columns = torch.cat([task.inputs.direct, labels])
+        self.groups = (task.inputs.column[places, None] == self.columns).float()
         width = (self.groups.sum(0) / 2).clamp(min=1)  # a label has many weights with which to fit noise
         self.penalty, self.knee = _PENALTY / rows**0.5 * torch.stack([width.sqrt(), width**0]), _KNEE * width
         self._start(draws)

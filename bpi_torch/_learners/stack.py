@@ -29,7 +29,7 @@ class Law(NamedTuple):
     seen: Tensor
     summary: Tensor
     relevance: Tensor
-    weights: dict[str, float]
+    weights: dict[str, Tensor]
     lead: Tensor
 
 
@@ -67,14 +67,14 @@ def fit_laws(task: Task, learners: Sequence[Learner]) -> list[Law]:
         1
     )
     relevance = weights.new_zeros(len(weights), task.inputs.columns)
-    shares: list[dict[str, float]] = [{} for _ in weights]
-    for model, weight, listed in zip(models, weights.T, weights.T.tolist(), strict=True):
+    totals: dict[str, Tensor] = {}
+    for model, weight in zip(models, weights.T, strict=True):
+        totals[model.name] = totals.get(model.name, 0) + weight
         if model.relevance is not None:
             relevance += weight[:, None] * model.relevance
-        for own, share in zip(shares, listed, strict=True):
-            own[model.name] = own.get(model.name, 0) + share
-    plain = [at for at, model in enumerate(models) if not model.flexible]
+    shares = [{name: total[at] for name, total in totals.items()} for at in range(len(weights))]
+    plain = [held_out(each.log_score, task.fold).nan_to_num(-1e30) for each in models if not each.flexible]
     unseen = held_out(log_score, task.fold)
-    lead = unseen.mean(1) - held_out(log_scores[:, plain], task.fold).mean(2).amax(1)
+    lead = unseen.mean(1) - torch.stack(plain).mean(2).amax(0)
     figures = unseen, seen(log_score, task.fold), summary, relevance, shares, lead
     return [Law(*each) for each in zip(*figures, strict=True)]

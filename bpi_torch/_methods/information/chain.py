@@ -16,6 +16,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -25,8 +26,8 @@ from ..._density.variance import variance_inflation
 from ..._devices import constant
 from ..._learners.additive import fit_additive
 from ..._learners.choice import learners_of
-from ..._learners.folds import folds, held_out
-from ..._learners.inputs import Inputs, canonical_order, standardised
+from ..._learners.folds import folds, held_out, training_masks
+from ..._learners.inputs import Inputs, canonical_order, dense_codes, standardised
 from ..._learners.protocol import Task
 from ..._learners.stack import Law, empty, fit_laws
 from ..._options import Run
@@ -60,10 +61,10 @@ class Link(NamedTuple):
     target: Tensor
     classes: int
     allowed: tuple[list[bool], list[bool]]
-    marginal: float
-    score: float
-    gain: float
-    inflation: float
+    marginal: float = 0.0
+    score: float = 0.0
+    gain: float = 0.0
+    inflation: float = 1.0
 
 
 class Fitted(NamedTuple):
@@ -95,11 +96,20 @@ def links_of(table: Table) -> int:
     return table.width + sum(1 + count // _CLASSES_A_LINK for count in classes)
 
 
-def plan_chain(parts: Sequence[Table], given: Table, run: Run) -> Plan:
-    """For one problem, with its widest variable first. Of two alike, the better predicted is the target."""
+def plan_chain(parts: Sequence[Table], given: Table, run: Run, *, either: bool, rivalled: bool) -> Plan:
+    """For one problem, with its widest variable first.
+
+    If ``either`` of two will do, the better predicted is the target. A plan that is ``rivalled`` by another
+    estimate must know its fit.
+    """
     fold = folds(given.numbers.shape[1], run.window, run.seed, given.numbers.device)
-    either = len(parts) == 2 and links_of(parts[0]) == links_of(parts[1])
-    plans = [_plan(order, given, fold, run) for order in (parts, parts[::-1])[: 1 + either]]
+    condition, scored = cache(lambda: Inputs.of([given])), either or rivalled or bool(run.window)
+    plans = []
+    for first, *targets in (parts, parts[::-1])[: 1 + either]:
+        known = given, first
+        if given.columns and 0 < first.width <= _MOST_REGRESSED:
+            known = _with_regression(given, first, condition(), fold, run.seed)
+        plans.append(_plan(known, targets, scored, fold, run))
     source = max(range(len(plans)), key=lambda at: sum(link.gain for link in plans[at][1]))
     return Plan(plans[source][1], source, plans[source][0], fold)
 
@@ -110,65 +120,80 @@ def fit_chain(plan: Plan, neighbours: Estimator, run: Run) -> list[Fitted]:
     learners = learners_of(run.learner, cheap=len(links) > MOST_LINKS)
     inflation = sum(link.inflation for link in links) / len(links)
 
-    present = torch.bincount(inputs.table, minlength=len(links[0].allowed[0])).bool().tolist()
     batches: dict[tuple[int, bool], list[tuple[int, int]]] = {}
     for at, link in enumerate(links):
         for side, allowed in enumerate(link.allowed):
-            informed = any(map(min, allowed, present))
-            batches.setdefault((link.classes, informed), []).append((at, side))
-    found = {}
+            batches.setdefault((link.classes, _informed(allowed, inputs)), []).append((at, side))
+    found: dict[tuple[int, int], tuple[Law, Shortfall]] = {}
     for (classes, informed), laws in batches.items():
         targets = torch.stack([links[at].target for at, _ in laws])
         masks = constant([links[at].allowed[side] for at, side in laws], fold, torch.bool)
         twins = [laws.index((at, 1 - side) if (at, 1 - side) in laws else (at, side)) for at, side in laws]
         paired = None if twins == sorted(twins) else constant(twins, fold)
         task = Task(inputs, targets, classes, masks, fold, inflation, run.seed, paired)
-        for key, law in zip(laws, fit_laws(task, learners * informed), strict=True):
-            found[key] = law, missed_by(law, inputs if informed else None, neighbours, inflation, run)
+        fitted = fit_laws(task, learners * informed)
+        missed = missed_by(fitted, inputs if informed else None, neighbours, inflation, run)
+        found.update(zip(laws, zip(fitted, missed, strict=True), strict=True))
     pairs = ((link, found[at, 0], found[at, 1]) for at, link in enumerate(links))
     return [Fitted(link, full[0], base[0], (full[1], base[1])) for link, full, base in pairs]
 
 
-def _plan(parts: Sequence[Table], given: Table, fold: Tensor, run: Run) -> tuple[Inputs, list[Link]]:
-    """The inputs and the links, if all ``parts`` but the first are targets."""
-    tables, owners = list(_with_regression(given, parts[0], fold, run.seed)), [0, 1]
-    for owner, part in enumerate(parts[1:], 2):
-        tables += (columns := list(_columns(part)))
-        owners += [owner] * len(columns)
-    inputs, links = Inputs.of(tables[:-1]), []
-    for at in range(2, len(tables)):
-        full = [place < at for place in range(len(tables) - 1)]
-        base = [own and owner in (0, owners[at]) for own, owner in zip(full, owners, strict=False)]
-        links.append(_piloted(tables[at], (full, base), inputs, fold, run))
+def _informed(allowed: Sequence[bool], inputs: Inputs) -> bool:
+    """Whether a law that is ``allowed`` these tables has any inputs."""
+    return any(map(min, allowed, inputs.present))
+
+
+def _plan(
+    known: tuple[Table, Table], parts: Sequence[Table], scored: bool, fold: Tensor, run: Run
+) -> tuple[Inputs, list[Link]]:
+    """The inputs and the links, if the condition and the source are ``known`` and ``parts`` are targets.
+
+    The pilot of a label chooses nothing, so it is fitted only if the links must be ``scored``.
+    """
+    columns = [(owner, *each) for owner, part in enumerate(parts, 2) for each in _columns(part)]
+    owners = [0, 1, *(owner for owner, _, _ in columns[:-1])]
+    inputs, links = Inputs.of([*known, *(column for _, column, _ in columns[:-1])]), []
+    for at, (owner, column, classes) in enumerate(columns, 2):
+        full = [place < at for place in range(len(owners))]
+        allowed = full, [own and each in (0, owner) for own, each in zip(full, owners, strict=True)]
+        if not classes:
+            links.append(_piloted(column, allowed, inputs, fold, run))
+        elif scored:
+            links += _pilots(column.labels[0].T, classes, allowed, inputs, fold, run)
+        else:
+            links.append(Link(column.labels[0, :, 0], classes, allowed))
     return inputs, links
 
 
-def _columns(table: Table) -> Iterator[Table]:
-    """The labels and then the numbers, one by one. A label of very many classes comes as several digits."""
-    for column in table.labels[0].T[canonical_order(table.labels[0].T)]:
-        codes = column.unique(return_inverse=True)[1]
-        while True:
-            yield Table.of((codes % _MOST_CLASSES)[None, :, None])
-            if not (codes := codes // _MOST_CLASSES).any():
-                break
-    for at in canonical_order(table.as_recorded[0].T).tolist():
+def _columns(table: Table) -> Iterator[tuple[Table, int]]:
+    """Each label with its number of classes, and then each number with 0.
+
+    A label of very many classes comes as several digits.
+    """
+    if table.discrete:
+        labels = dense_codes(table.labels[0].T[canonical_order(table.labels[0].T)])[0]
+        for codes, last in zip(labels, labels.amax(1).tolist(), strict=True):
+            while True:
+                yield Table.of((codes % _MOST_CLASSES)[None, :, None]), min(last + 1, _MOST_CLASSES)
+                codes, last = codes // _MOST_CLASSES, last // _MOST_CLASSES
+                if not last:
+                    break
+    for at in canonical_order(table.as_recorded[0].T).tolist() if table.width > 1 else range(table.width):
         one = table.map_numbers(lambda numbers, at=at: numbers[..., at : at + 1])  # type: ignore[misc]
-        yield one._replace(labels=table.labels[..., :0], period=of_columns(table.period, [at]))
+        yield one._replace(labels=table.labels[..., :0], period=of_columns(table.period, [at])), 0
 
 
-def _with_regression(given: Table, source: Table, fold: Tensor, seed: int) -> tuple[Table, Table]:
-    """The condition with its prediction of a narrow ``source``, and the source with what that leaves.
+def _with_regression(
+    given: Table, source: Table, inputs: Inputs, fold: Tensor, seed: int
+) -> tuple[Table, Table]:
+    """The condition with its ``inputs``' prediction of a narrow ``source``, and that with what is left.
 
     The source then cannot stand in for a function of the condition that the base law has not learned.
     """
-    if not given.columns or not 0 < source.width <= _MOST_REGRESSED:
-        return given, source
     targets = standardised(source.as_recorded[0].T.double())
     allowed = torch.ones_like(targets[:, :1], dtype=torch.bool)
     # The target takes no part in this, so it needs no cross-fitting, which would only mark the folds.
-    fitted = (
-        fit_additive(Task(Inputs.of([given]), targets, 0, allowed, fold, 1.0, seed)).location[:, 0].mean(1)
-    )
+    fitted = fit_additive(Task(inputs, targets, 0, allowed, fold, 1.0, seed)).location[:, 0].mean(1)
     return joined([given, Table.of(fitted.T[None])]), joined([source, Table.of((targets - fitted).T[None])])
 
 
@@ -176,8 +201,6 @@ def _piloted(
     column: Table, allowed: tuple[list[bool], list[bool]], inputs: Inputs, fold: Tensor, run: Run
 ) -> Link:
     """A number is taken as its normal scores, unless it is better predicted as it is."""
-    if column.discrete:
-        return _pilots(column.labels[0].T, int(column.labels.max()) + 1, allowed, inputs, fold, run)[0]
     table, raw = score_table(len(fold), fold.device), column.numbers[0].T.double()
     scores = ranks(column.numbers, run.seed, table)[0].T
     ranked, plain = _pilots(standardised(torch.cat([scores, raw])), 0, allowed, inputs, fold, run)
@@ -210,17 +233,18 @@ def _pilots(
     run: Run,
 ) -> list[Link]:
     """A link for each of ``targets``, with the figures of a short additive fit."""
-    masks = constant(allowed * len(targets), fold, torch.bool)
-    task = Task(inputs, targets.repeat_interleave(2, 0), classes, masks, fold, 1.0, run.seed)
+    laws = 1 + _informed(allowed[1], inputs)  # a base law without inputs needs no fit
+    masks = constant(allowed[:laws] * len(targets), fold, torch.bool)
+    task = Task(inputs, torch.stack([targets] * laws, 1).flatten(0, 1), classes, masks, fold, 1.0, run.seed)
     fit = fit_additive(task, _PILOT_TERMS)
     if classes:
         errors = scores = held_out(fit.scores(task).log_score, fold)
-        marginal = held_out(next(empty(task)).log_score, fold)[::2]
+        marginal = blind = held_out(next(empty(task)).log_score, fold)[::laws]
     else:
-        errors = task.targets - held_out(fit.location[:, 0], fold)
-        scores, marginal = log_spacing_density(errors), log_spacing_density(targets)
-    full, base = scores.mean(1).view(-1, 2).T
-    figures = torch.stack(
-        [marginal.mean(1), full, full - base, variance_inflation(errors[::2], run.window)], 1
-    )
+        errors, trained = task.targets - held_out(fit.location[:, 0], fold), training_masks(fold).double()
+        centred = targets - (targets @ trained.T / trained.sum(1))[:, fold]
+        scores, marginal, blind = map(log_spacing_density, (errors, targets, centred))
+    full, base = scores[::laws].mean(1), (scores[1::2] if laws == 2 else blind).mean(1)
+    inflation = variance_inflation(errors[::laws], run.window)
+    figures = torch.stack([marginal.mean(1), full, full - base, inflation], 1)
     return [Link(each, classes, allowed, *own) for each, own in zip(targets, figures.tolist(), strict=True)]

@@ -113,10 +113,11 @@ def fit_of(links: Sequence[Fitted]) -> Tensor:
 
 def learners_in(laws: Sequence[Law]) -> list[str]:
     """Words for the learners that count in these ``laws``, the weightiest first."""
-    weights: dict[str, float] = {}
+    totals: dict[str, Tensor] = {}
     for law in laws:
         for name, weight in law.weights.items():
-            weights[name] = weights.get(name, 0) + weight / len(laws)
+            totals[name] = totals.get(name, 0) + weight / len(laws)
+    weights = dict(zip(totals, torch.stack(list(totals.values())).tolist(), strict=True))
     ranked = sorted(weights, key=weights.__getitem__, reverse=True)
     return [name for name in ranked if name and weights[name] > NOTED_WEIGHT]
 

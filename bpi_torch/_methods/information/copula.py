@@ -10,6 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..._devices import HOST, gathered, send
 from ..._errors import check_integer
 from ..._learners.folds import bounded_rows
 from ..._learners.inputs import balanced, numbers_of, principal_components
@@ -115,8 +116,9 @@ class Copula(InformationMethod):
             need = need.maximum(unresolved(counted, rows, columns))
 
         def learned(at: int) -> Outcome:
-            again = None if projected else partial(self._estimate, projected=True)
-            return self._learned([each.problem(at) for each in parts], given.problem(at), again, run)
+            *own, rest = (each.problem(at) for each in (*parts, given))
+            outcome = _learned(own, rest, None if projected else partial(self._estimate, projected=True), run)
+            return outcome if counted else with_weight(outcome, self._shown([*own, rest], run), 1.0)
 
         outcome = as_needed(need, counted, learned, given.numbers.device)
         if not need.any():
@@ -124,22 +126,31 @@ class Copula(InformationMethod):
         warn_if_unresolved(outcome, parts, run)
         return within_bounds(replace(outcome, bounds=between(0, ceiling(parts), outcome.value)))
 
-    def _learned(self, parts: Sequence[Table], given: Table, again: Estimator | None, run: Run) -> Outcome:
-        """The learners' estimate for one problem, with the neighbours' diagnostics from some of its rows."""
-        size, variables = given.numbers.shape[1], [*parts, given]
-        bound = most_rows(sum(each.columns for each in variables))
-        shown, kept = (
-            bounded_rows(size, run.seed, given.numbers.device, most) for most in (_SHOWN_ROWS, bound)
-        )
-        *some, condition = normal_scores([_narrowed(each.at(shown)) for each in variables], run.seed)
-        counted = self._information(some, condition, run.at(shown))
-        *some, condition = (each.at(kept) for each in variables)
-        neighbours = Copula(k=min(_RESIDUAL_K, default_k(size)))._information
-        outcome = learned_information(some, condition, neighbours, again, run.at(kept))
-        if size > bound:
-            run.note(f"The learners saw {bound:,} of the {size:,} rows.")
-            outcome = replace(outcome, terms=None)
-        return with_weight(outcome, counted, 1.0)
+    def _shown(self, variables: Sequence[Table], run: Run) -> Outcome:
+        """The neighbour estimate from a few rows of one problem, for its diagnostics. The host makes it."""
+        _, size, _ = variables[0].numbers.shape
+        rows = bounded_rows(size, run.seed, device := variables[0].numbers.device, _SHOWN_ROWS)
+        variables = [each.at(rows) for each in variables]
+        blocks = [(each.numbers, each.labels, each.as_recorded) for each in variables]
+        arrived = iter(gathered([block for own in blocks for block in own]))
+        tables = [Table(next(arrived), next(arrived), each.period, next(arrived)) for each in variables]
+        *some, condition = normal_scores(list(map(_narrowed, tables)), run.seed)
+        search = run.search if device == HOST else replace(run.search, backend="auto", devices=(), used=[])
+        found = self._information(some, condition, replace(run.at(rows), search=search))
+        return mapped(found, partial(send, device=device))
+
+
+def _learned(parts: Sequence[Table], given: Table, again: Estimator | None, run: Run) -> Outcome:
+    """The learners' estimate for one problem."""
+    size, bound = given.numbers.shape[1], most_rows(sum(each.columns for each in (*parts, given)))
+    kept = bounded_rows(size, run.seed, given.numbers.device, bound)
+    *some, condition = (each.at(kept) if size > bound else each for each in (*parts, given))
+    neighbours = Copula(k=min(_RESIDUAL_K, default_k(size)))._information
+    outcome = learned_information(some, condition, neighbours, again, run.at(kept))
+    if size <= bound:
+        return outcome
+    run.note(f"The learners saw {bound:,} of the {size:,} rows.")
+    return replace(outcome, terms=None)
 
 
 def _narrowed(table: Table) -> Table:

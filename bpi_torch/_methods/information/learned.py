@@ -31,7 +31,7 @@ from ..common.batches import mixed, ramp
 from ..common.bounds import moved
 from ..common.constants import ChainConstants
 from ..common.outcome import Outcome
-from .chain import MOST_LINKS, fit_chain, links_of, plan_chain
+from .chain import MOST_LINKS, Plan, fit_chain, links_of, plan_chain
 from .conclusion import (
     NOTED_WEIGHT,
     UNSETTLED,
@@ -68,15 +68,17 @@ def learned_information(
 
     Without ``default`` the variables are projections already.
     """
-    parts = sorted(parts, key=links_of, reverse=True)
-    links, whole = sum(map(links_of, parts[1:])), joined([*parts, given])
+    ranked = sorted(((links_of(part), part) for part in parts), key=lambda each: -each[0])
+    parts, links = [part for _, part in ranked], sum(cost for cost, _ in ranked[1:])
+    either, whole = len(parts) == 2 and ranked[0][0] == links, joined([*parts, given])
     project_too = default is not None and len(parts) == 2 and links > MOST_LINKS
     joint = fit_joint([*parts, given], run) if may_have_density(whole, links, run) else None
     found, used = None, []
     if joint and links > MOST_LINKS:
         found, used = _above_chance(joint_information(joint, run)), [str(joint.model)]
     elif links <= _MOST_CHAINED or not project_too:
-        found, used = _from_chain(parts, given, joint, neighbours, run)
+        plan = plan_chain(parts, given, run, either=either, rivalled=joint is not None)
+        found, used = _from_chain(plan, parts[plan.source].columns, joint, neighbours, run)
     if default and project_too:
         projected = _from_projections(parts[0], parts[1], given, found, neighbours, default, run)
         found, used = projected or (found, used)
@@ -86,10 +88,10 @@ def learned_information(
 
 
 def _from_chain(
-    parts: Sequence[Table], given: Table, joint: Joint | None, neighbours: Estimator, run: Run
+    plan: Plan, rivals: int, joint: Joint | None, neighbours: Estimator, run: Run
 ) -> tuple[Outcome, list[str]]:
     """The chain's estimate, moved towards the density's as far as that predicts better, and words for it."""
-    plan, density = plan_chain(parts, given, run), None
+    density = None
     if joint:
         score = _density_score(joint, plan.source)
         scale = 2 * len(plan.fold) ** 0.5  # log odds for each nat of a lead
@@ -99,7 +101,7 @@ def _from_chain(
             if density.bias_or_zero < density.variance.sqrt() / 2:
                 return density, [str(joint.model)]
     links = fit_chain(plan, neighbours, run)
-    found = concluded(*signs_of(links, parts[plan.source].columns), run)
+    found = concluded(*signs_of(links, rivals), run)
     used = learners_in([each.full for each in links])
     if not joint or (odds := (score - fit_of(links)) * scale) < -_DECISIVE / 2:
         return found, used

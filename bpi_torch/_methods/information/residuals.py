@@ -53,36 +53,54 @@ def log_spacing_density(values: Tensor, reach: int = _SPACING) -> Tensor:
 
 
 def missed_by(
-    law: Law, inputs: Inputs | None, neighbours: Estimator, inflation: float, run: Run
-) -> Shortfall:
-    """``inputs`` is None for a law that has none."""
-    zero = law.held_out.new_zeros(())
-    if not len(law.summary):
-        return Shortfall(zero.expand_as(law.held_out), zero)
-    residual, mean, mean_square = law.summary
-    terms = _non_uniformity(residual, inflation)
-    if inputs is None:
-        return Shortfall(terms, zero)
-    summaries = [torch.stack([mean, mean_square - mean.square()])]
-    if d := len(inputs.numbers):
-        relevance, leading = law.relevance[:d].topk(min(d, _SUMMARISED))
-        summaries.append(inputs.numbers[leading[relevance > relevance[0] / 10]])
-    if run.window.lag and run.window.times is None:  # a law's residuals forget far sooner than its series
-        run = replace(run, window=Window(min(run.window.lag, correlation_length(residual[None, :, None]))))
-    found = []
-    for summary in filter(len, summaries):
-        parts = normal_scores([Table.of(each.T[None]) for each in (residual[None], summary)], run.seed)
-        found.append(neighbours(parts, parts[0].nothing(), run))
-    most = max(found, key=lambda each: float(each.value))
-    assert most.terms is not None
-    return Shortfall(terms + most.terms[0] * (most.value > 0), most.value[0].clamp(min=0))
+    laws: Sequence[Law], inputs: Inputs | None, neighbours: Estimator, inflation: float, run: Run
+) -> list[Shortfall]:
+    """For laws of one kind of target. ``inputs`` is None if they have none."""
+    zero = laws[0].held_out.new_zeros(())
+    found = [Shortfall(zero.expand_as(law.held_out), zero) for law in laws]
+    if not len(laws[0].summary):
+        return found
+    for window, asked in _questions(laws, inputs, run.window) if inputs else ():
+        residuals = torch.stack([laws[at].summary[:1] for at, _ in asked])
+        summaries = torch.stack([summary for _, summary in asked])
+        parts = normal_scores([Table.of(residuals.mT), Table.of(summaries.mT)], run.seed)
+        outcome = neighbours(parts, parts[0].nothing(), replace(run, window=window))
+        assert outcome.terms is not None
+        for (at, _), terms, value in zip(asked, outcome.terms, outcome.value, strict=True):
+            most = found[at]
+            found[at] = Shortfall(
+                terms.where(value > most.dependence, most.terms), value.maximum(most.dependence)
+            )
+    uneven = _non_uniformity(torch.stack([law.summary[0] for law in laws]), inflation)
+    return [each._replace(terms=own + each.terms) for each, own in zip(found, uneven, strict=True)]
 
 
-def _non_uniformity(residual: Tensor, inflation: float) -> Tensor:
-    """The terms of the divergence from the uniform law, which is dropped as far as it is noise."""
-    size = len(residual)
-    value = log_spacing_density(residual, _SPACING).mean()
-    noise = inflation / (6 * _SPACING * size)
+def _questions(
+    laws: Sequence[Law], inputs: Inputs, window: Window
+) -> list[tuple[Window, list[tuple[int, Tensor]]]]:
+    """The laws' places and summaries ``(m, n)``, in batches of one window and width.
+
+    A law has two summaries: its mean and variance, and the columns on which it leans most.
+    """
+    d, series = len(inputs.numbers), window.lag and window.times is None
+    relevance, leading = torch.stack([law.relevance[:d] for law in laws]).topk(min(d, _SUMMARISED))
+    batches: dict[tuple[int, int], list[tuple[int, Tensor]]] = {}
+    for at, width in enumerate((relevance > relevance[:, :1] / 10).sum(1).tolist()):
+        residual, mean, mean_square = laws[at].summary
+        # A law's residuals forget far sooner than its series.
+        lag = min(window.lag, correlation_length(residual[None, :, None])) if series else window.lag
+        for summary in (
+            torch.stack([mean, mean_square - mean.square()]),
+            inputs.numbers[leading[at, :width]],
+        ):
+            batches.setdefault((lag, len(summary)), []).append((at, summary))
+    return [(Window(lag, window.times), asked) for (lag, width), asked in batches.items() if width]
+
+
+def _non_uniformity(residuals: Tensor, inflation: float) -> Tensor:
+    """``(L, n)`` terms of the divergence from the uniform law, which is dropped as far as it is noise."""
+    value = log_spacing_density(residuals, _SPACING).mean(1, keepdim=True)
+    noise = inflation / (6 * _SPACING * residuals.shape[1])
     real = (1 - _SIGNIFICANT**2 * noise / value.clamp(min=1e-12).square()).clamp(min=0)
-    shares = log_spacing_density(residual, _SMOOTH_SPACING)
-    return real * (shares - shares.mean() + value)
+    shares = log_spacing_density(residuals, _SMOOTH_SPACING)
+    return real * (shares - shares.mean(1, keepdim=True) + value)
