@@ -17,7 +17,7 @@ from .protocol import Norm
 
 # Each weighs the terms that the function of its name returns.
 BUILD = (9.2e4, 0.99, 0.29, 0.16)
-WALK = (97.0, 0.063, 0.065, 0.032, 6.4, 0.44, 0.022)
+WALK = (97.0, 0.063, 0.065, 0.032, 6.4, 0.44, 0.022, 0.5)
 FUSED = (8.7e4, 2.3, 0.39, 0.031, 0.019, 0.016, 350.0, 26.0, 0.26)
 
 SMALL_SECONDS = 0.75  # a search that takes no longer without kernels never waits for a compiler
@@ -26,6 +26,7 @@ _CACHE_BYTES = 2**25  # a tree of this size is read from main memory
 _CLOSE = 1.15  # a probe that cannot gain more than this is not worth its own cost
 _HOPELESS = 0.72  # few data let a tree read its least, so that case has to promise more
 _CLUMPS = 1.3  # brute force takes about this much longer on clumps, whose scores are hard to tell apart
+_READS_A_NEIGHBOUR = 48
 _MOST_THINNING = 8
 _LEAST_PROBE_ROWS = 256
 
@@ -41,13 +42,28 @@ def build(reference: Tensor) -> tuple[float, ...]:
     return 1 / batch, moves, moves * _words(reference), moves * d
 
 
+def in_packets(k: int, read: float) -> bool:
+    """Whether queries that read so much should walk together, which reads faster but ranks slower."""
+    from .cpu.ranking import FEW
+    from .cpu.tree_few import MOST
+
+    return k <= FEW or (k <= MOST and read > _READS_A_NEIGHBOUR * k)
+
+
 def walk(reference: Tensor, k: int, read: float) -> tuple[float, ...]:
     """For one query that reads ``read`` points and box edges."""
-    from .cpu.ranking import FEW
-
     size, words = reference.shape[1], _words(reference)
-    alone, far = k > FEW, min(1, 4 * size * words / _CACHE_BYTES)
-    return 1, read, read * words, read * words * far, k, read * alone, read * words * alone
+    alone, far = not in_packets(k, read), min(1, 4 * size * words / _CACHE_BYTES)
+    return (
+        1,
+        read,
+        read * words,
+        read * words * far,
+        k,
+        read * alone,
+        read * words * alone,
+        k * k * (not alone),
+    )
 
 
 def fused(reference: Tensor, queries: int, k: int, norm: Norm, own: bool) -> tuple[float, ...]:
@@ -83,14 +99,15 @@ def clumped(reference: Tensor) -> bool:
     return points.shape[2] >= 12 and subsample.closeness(points, subsample.centre(points)) < 0.05
 
 
-def _most_read(size: int, d: int, k: int) -> float:
+def most_read(size: int, d: int, k: int) -> float:
+    """What a query reads if the data fill their columns."""
     return min(1.15 * size, 100 + (k + 30) * 1.9 ** min(d, 64))
 
 
 def expected_seconds(reference: Tensor, queries: int, k: int, norm: Norm, own: bool) -> float:
     """Of one thread for the whole batch, from the shape and dtype alone: the data fill their columns."""
     batch, size, d = reference.shape
-    walking = queries * _total(WALK, walk(reference, k, _most_read(size, d, k)))
+    walking = queries * _total(WALK, walk(reference, k, most_read(size, d, k)))
     brute = _total(FUSED, fused(reference, queries, k, norm, own))
     return 1e-9 * batch * min(_total(BUILD, build(reference)) + walking, brute)
 
@@ -110,7 +127,7 @@ def tree_wins(reference: Tensor, queries: int, k: int, norm: Norm, own: bool) ->
         return TreeIndex(sample, norm, 0).scanned(min(-(-k // step), sample.shape[1] - 1))
 
     # A query reads least if the data lie on a surface, and most if they fill all their columns.
-    least, most = min(size, 192.0 + 2 * k), _most_read(size, d, k)
+    least, most = min(size, 192.0 + 2 * k), most_read(size, d, k)
     if ratio(most) > _CLOSE and ratio(least) < _CLUMPS and clumped(reference):
         return ratio(read(1)) < _CLUMPS  # in a thinned sample, the leaves would straddle the clumps
     for step in (min(_MOST_THINNING, max(1, size // _LEAST_PROBE_ROWS)), 1):

@@ -110,6 +110,7 @@ def searches(dtype, check):
     ]:
         points, others = (draw(cloud, (1, n, d), getattr(torch, dtype), n) for n in (600, 50))
         index, plain = kind(points, norm, MEMORY), PlainIndex(points, norm, MEMORY)
+        index._packets_pay = lambda _, k: k < 40
         for query, ranks in [(None, [1, 4]), (others, [2, 8]), (None, [3, 40]), (others, [20])]:
             (found, rows), (expected, their_rows) = (
                 i.knn(query, ranks, True, ignore) for i in (index, plain)

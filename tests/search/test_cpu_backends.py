@@ -14,6 +14,7 @@ from bpi_torch._search.backends.bisection import TorchLineIndex
 from bpi_torch._search.backends.fused import FusedIndex
 from bpi_torch._search.backends.plain import PlainIndex
 from bpi_torch._search.backends.tree import TreeIndex
+from bpi_torch._search.cpu import tree_few
 from bpi_torch._search.cpu.line_index import LineIndex
 from tests.search.brute import MEMORY, all_distances, check_neighbours, draw
 
@@ -92,7 +93,8 @@ def test_trees_of_one_to_three_levels_match_scipy(size, kind):
     """The sizes fill a leaf or a level, or start the next with one point."""
     points, query = draw(kind, (1, size, 3), torch.float64), 2 * draw(kind, (1, 500, 3), torch.float64, 1)
     index, peer = TreeIndex(points, "euclidean", MEMORY), cKDTree(points[0])
-    for k in (1, 4, 5, 8, 9, 31):
+    for k, packets in [(1, True), (4, True), (5, True), (8, True), (9, True), (9, False), (31, False)]:
+        index._packets_pay = lambda *_, packets=packets: packets
         ranks = range(1, k + 1)
         own = index.knn(None, ranks, False, lambda _: None)[0][0]
         np.testing.assert_allclose(own, peer.query(points[0], range(2, k + 2))[0], rtol=1e-14)
@@ -178,13 +180,22 @@ def test_packets_of_any_span_match_brute_force(data):
     points, norm = draw(kind, (2, size, d), dtype, size), data.draw(st.sampled_from(["euclidean", "max"]))
     queries, span = data.draw(st.sampled_from([0, 3, 700])), data.draw(st.integers(20, 700))
     query = data.draw(st.sampled_from([1, 5])) * draw(kind, (2, queries, d), dtype) if queries else None
-    k, index = data.draw(st.integers(1, min(size - 1, 12))), TreeIndex(points, norm, MEMORY)
+    k = min(size - 1, data.draw(st.integers(1, 12) | st.integers(1, tree_few.MOST)))
+    index, packets = TreeIndex(points, norm, MEMORY), k <= 8 or data.draw(st.booleans())
+    index._packets_pay = lambda *_: packets
     index._span_limits = lambda _: (span, span)
     check_neighbours(index, query, range(1, k + 1))
     radius = index.knn(query, [data.draw(st.integers(1, size - 1))], False, lambda _: None)[0][..., 0]
     if d < 70:
         plain = PlainIndex(points, norm, MEMORY)
         assert torch.equal(index.count(query, radius, True), plain.count(query, radius, True))
+
+
+def test_packets_serve_many_neighbours_only_where_queries_read_much():
+    cloud = draw("normal", (1, 4000, 8), torch.float32)
+    filled, flat = (TreeIndex(x, "euclidean", MEMORY) for x in (cloud, cloud[..., :2] @ cloud[:, :2]))
+    assert filled._packets_pay(4000, 16)
+    assert not any([flat._packets_pay(4000, 16), filled._packets_pay(40, 16), filled._packets_pay(4000, 200)])
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

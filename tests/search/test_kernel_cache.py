@@ -13,7 +13,7 @@ import pytest
 from numba.core.compiler import CompileResult
 
 from bpi_torch._cli import main
-from bpi_torch._search.cpu import cache, jit
+from bpi_torch._search.cpu import cache, jit, pipeline
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs owners and modes")
 
@@ -121,6 +121,17 @@ def test_numbas_own_cache_takes_over_if_its_private_methods_go(folder, monkeypat
 def test_kernels_run_if_numbas_private_methods_change(folder, monkeypatch, method):
     monkeypatch.setattr(CompileResult, method, lambda: None)
     assert (compiles(), compiles()) == (True, True)
+
+
+@pytest.mark.parametrize("supported", [True, False])
+def test_a_helper_is_only_linked_unless_numba_has_changed(folder, monkeypatch, supported):
+    assert pipeline.supported()
+    monkeypatch.setattr(pipeline, "supported", lambda: supported)
+    inner = jit.helper(lambda x: 2 * x[0])
+    kernel = jit.emitted(lambda x: inner(x) + 1)
+    assert kernel(np.array([3.0])) == 7
+    [[result]] = (dispatcher.overloads.values() for dispatcher in kernel.compiled.values())
+    assert (type(result.library).__module__ == pipeline.__name__) == supported
 
 
 @pytest.mark.parametrize("terminal", [False, True])

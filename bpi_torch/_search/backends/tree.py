@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._errors import InputError
 from ..._progress import Advance, ignore
+from .. import costs
 from ..cpu import tree_batch, tree_build, tree_count, tree_few, tree_many
 from ..cpu.index import Search, SpanIndex
 from ..cpu.ranking import FEW
@@ -24,6 +25,7 @@ from ..protocol import MOST_CPU_ROWS, Norm
 
 _LEAST_VALUES, _MOST_LEAVES = 2**15, 2**13  # the limits of one task of the build
 _PROBES = 16
+_LEAST_QUERIES = 2**11  # of the whole batch: fewer do not repay a probe
 _NONE = np.empty(0, np.bool_)
 
 
@@ -93,31 +95,48 @@ class TreeIndex(SpanIndex):
         work = d * min(size, (k + 32) * 2 ** min(d, 30))
         return max(64, 2**20 // work), min(2**16, max(PACKET, 2**30 // work))
 
-    def _walk(self, queries: Queries, span: Span, skip: np.ndarray = _NONE) -> int:
-        """Returns how many points and box edges were read."""
-        tree, k = self._tree, int(span.ranks[-1])
-        if k > FEW:
-            return tree_many.nearest(tree, queries, span, skip, *tree_many.scratch(tree, k))
-        room = packet(tree, span.stop - span.start)
-        return tree_few.nearest(tree, queries, span, room, tree_few.scratch(room))
+    def _alone(self, queries: Queries, span: Span, skip: np.ndarray = _NONE) -> None:
+        tree_many.nearest(
+            self._tree, queries, span, skip, *tree_many.scratch(self._tree, int(span.ranks[-1]))
+        )
+
+    def _in_packets(self, queries: Queries, span: Span) -> None:
+        room = packet(self._tree, span.stop - span.start)
+        tree_few.nearest(self._tree, queries, span, room, tree_few.scratch(room, int(span.ranks[-1])))
+
+    def _packets_pay(self, queries: int, k: int) -> bool:
+        batch, size, d = self.reference.shape
+        dense = batch * queries >= _LEAST_QUERIES and queries * LEAF >= 4 * size
+        possible = dense and costs.in_packets(k, costs.most_read(size, d, k))
+        return k <= FEW or (possible and costs.in_packets(k, self.scanned(k)))
 
     def _searcher(self, query: Tensor | None, k: int) -> Search:
-        walk = partial(self._walk, self._arrange(query))
+        queries = self._arrange(query)
 
         def filtered(span: Span) -> None:
             verified = np.zeros(span.stop - span.start, np.bool_)
             tree_batch.nearest(self._tree, span, verified, tree_batch.scratch(self._tree, k))
             if not verified.all():
-                walk(span, verified)
+                self._alone(queries, span, verified)
 
-        return filtered if query is None and k > FEW and tree_batch.pays(self._tree, k) else walk
+        if query is None and k > FEW and tree_batch.pays(self._tree, k):
+            return filtered
+        return partial(self._in_packets if self._packets_pay(queries.count, k) else self._alone, queries)
 
     def scanned(self, k: int) -> float:
         """How many points and box edges a self-search reads for one query, judged from a few."""
-        queries, ranks = self._arrange(None), np.array([k], np.int64)
+        tree, queries, ranks = self._tree, self._arrange(None), np.array([k], np.int64)
         outputs = np.empty(1, np.int64), *results(self.reference, 1, 1, False)
-        starts = [(2 * i + 1) * self._tree.size // (2 * _PROBES) for i in range(_PROBES)]
-        return sum(self._walk(queries, Span(ranks, at, at + 1, *outputs)) for at in starts) / _PROBES
+        scratch: tuple[object, ...]
+        if k > tree_few.MOST:
+            nearest, scratch = tree_many.nearest, (_NONE, *tree_many.scratch(tree, k))
+        else:
+            nearest, scratch = tree_few.nearest, (room := packet(tree, 1), tree_few.scratch(room, k))
+        starts = [(2 * i + 1) * tree.size // (2 * _PROBES) for i in range(_PROBES)]
+        return (
+            sum(nearest(tree, queries, Span(ranks, at, at + 1, *outputs), *scratch) for at in starts)
+            / _PROBES
+        )
 
     def count(self, query: Tensor | None, radius: Tensor, strict: bool, advance: Advance = ignore) -> Tensor:
         queries, radii, strict = self._arrange(query), radius.contiguous().numpy(), bool(strict)

@@ -14,7 +14,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import lower_builtin, type_callable
 
 from .simd import INDEX, Memory, Value
 
@@ -120,14 +120,14 @@ def _wrap(context: Any, builder: ir.IRBuilder, kind: Any, raw: ir.Value) -> Any:
         fields = zip(kind, cgutils.unpack_tuple(builder, raw), strict=True)
         return kind.instance_class(*(_wrap(context, builder, *field) for field in fields))
     if isinstance(kind, types.Array):
-        array = context.make_array(kind)(context, builder, raw)
-        shape = [Value(builder, size) for size in cgutils.unpack_tuple(builder, array.shape)]
-        return Memory(builder, array.data, context.get_data_type(kind.dtype), shape)
+        field = functools.partial(context.data_model_manager[kind].get, builder, raw)
+        shape = [Value(builder, size) for size in cgutils.unpack_tuple(builder, field("shape"))]
+        return Memory(builder, field("data"), context.get_data_type(kind.dtype), shape)
     return Value(builder, raw).cast(INDEX) if isinstance(kind, types.Integer) else Value(builder, raw)
 
 
 def primitive(emit: Callable[..., Value | None]) -> Any:
-    """Make ``emit`` callable from kernels, on numbers, arrays and named tuples of them.
+    """Let kernels call ``emit`` too, on numbers, arrays and named tuples of them.
 
     By its annotation it returns None, a :data:`Real`, or an integer or truth value as an int64.
     """
@@ -141,15 +141,15 @@ def primitive(emit: Callable[..., Value | None]) -> Any:
             return context.get_dummy_value()
         return (result if result.real else result.cast(INDEX)).raw
 
-    def declare(context: Any, *kinds: Any) -> Any:
+    def result_type(*kinds: Any) -> Any:
         if outline.return_annotation == "Real":
-            return kinds[0].dtype(*kinds), generate
-        return (types.void if outline.return_annotation == "None" else types.int64)(*kinds), generate
+            return kinds[0].dtype
+        return types.void if outline.return_annotation == "None" else types.int64
 
-    context = inspect.Parameter("context", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    declare.__signature__ = inspect.Signature([context, *outline.parameters.values()])  # type: ignore[attr-defined]
-    declare.__name__ = emit.__name__
-    return intrinsic(declare)
+    result_type.__signature__ = outline  # type: ignore[attr-defined]
+    type_callable(emit)(lambda _: result_type)
+    lower_builtin(emit, types.VarArg(types.Any))(generate)
+    return emit
 
 
 @primitive

@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import pickle
 import platform
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import FunctionType
 from typing import Any
 
@@ -25,7 +26,7 @@ from llvmlite import binding
 from numba.extending import register_jitable
 
 from ..._progress import watched
-from . import cache
+from . import cache, pipeline
 from .simd import FEATURES
 
 # Kernels allocate nothing, so they need no reference counts, and a division by zero gives infinity.
@@ -51,6 +52,18 @@ def _lock(process: int) -> threading.Lock:
     return threading.Lock()
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """A compiler makes many objects, and each full collection reads all of torch's too."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def _result_class() -> Any:
     from numba.core.compiler import CompileResult
 
@@ -67,8 +80,9 @@ def exportable() -> bool:
 class Kernel:
     """A function that is compiled for each dtype of its first array. That must decide all other types."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], compiler: type = pipeline.KERNEL) -> None:
         self.function = function
+        self.options = {"nogil": True, "pipeline_class": compiler, **_OPTIONS}
         self.name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
         self.compiled: dict[Any, Any] = {}
 
@@ -88,7 +102,7 @@ class Kernel:
     def _load(self, name: str) -> Any:
         with contextlib.suppress(Exception):
             if data := cache.read(name):
-                dispatcher = numba.njit(nogil=True, **_OPTIONS)(self.function)
+                dispatcher = numba.njit(**self.options)(self.function)
                 dispatcher.add_overload(_result_class()._rebuild(dispatcher.targetctx, *pickle.loads(data)))
                 return dispatcher
         return None
@@ -103,8 +117,9 @@ class Kernel:
             renamed = FunctionType(self.function.__code__, self.function.__globals__)
             renamed.__qualname__ = f"{name}-{cache.edition()}".replace("-", "_")
             with contextlib.suppress(Exception):  # no folder is writable, or a file is damaged
-                return numba.njit([signature], nogil=True, cache=True, **_OPTIONS)(renamed)
-        dispatcher = numba.njit([signature], nogil=True, **_OPTIONS)(self.function)
+                return numba.njit([signature], cache=True, **self.options)(renamed)
+        with _without_collection():
+            dispatcher = numba.njit([signature], **self.options)(self.function)
         with contextlib.suppress(Exception):
             from numba.core.serialize import dumps
 
@@ -117,11 +132,16 @@ def kernel(function: Callable[..., Any]) -> Kernel:
     return Kernel(function)
 
 
+def emitted(function: Callable[..., Any]) -> Kernel:
+    """A :func:`kernel` whose inner loops are all in primitives. It compiles sooner, with fewer passes."""
+    return Kernel(function, pipeline.EMITTED)
+
+
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    return register_jitable(**_OPTIONS)(function)
+    return register_jitable(pipeline_class=pipeline.HELPER, **_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A :func:`helper` for inner loops, where passing its arrays would cost more than its work."""
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    return register_jitable(forceinline=True, pipeline_class=pipeline.HELPER, **_OPTIONS)(function)

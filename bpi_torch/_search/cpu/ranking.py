@@ -11,16 +11,11 @@ from .simd import Memory, Value
 FEW = 8
 
 
-def inserted(kept: Value, new: Value) -> Value:
-    """Ascending values with one more among them, and without the greatest."""
-    return kept.shifted(-math.inf).max(new).least(kept)
-
-
 @primitive
 def lower_few(values: Memory, row: Value, new: Value) -> None:
     """Merge a value into a row of ``FEW`` ascending ones."""
     kept = values.by(FEW)[row]
-    values.by(FEW)[row] = inserted(kept, kept.like(new))
+    values.by(FEW)[row] = kept.shifted(-math.inf).max(kept.like(new)).least(kept)
 
 
 @primitive

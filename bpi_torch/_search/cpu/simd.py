@@ -121,7 +121,7 @@ class Value:
     def __and__(self, other: Value | int) -> Value:
         return self._arithmetic("and_", other)
 
-    def __or__(self, other: Value) -> Value:
+    def __or__(self, other: Value | int) -> Value:
         return self._arithmetic("or_", other)
 
     def __xor__(self, other: Value) -> Value:
@@ -271,6 +271,9 @@ class Memory:
     def by(self, lanes: int) -> Memory:
         """The same array in vectors of this many lanes. LLVM spreads a long one over several registers."""
         return Memory(self.builder, self.pointer, self.element, self.shape, lanes)
+
+    def shaped(self, *shape: Value) -> Memory:
+        return Memory(self.builder, self.pointer, self.element, shape, self.lanes)
 
     def __add__(self, offset: Value | int) -> Memory:
         step = offset.cast(INDEX).raw if isinstance(offset, Value) else INDEX(offset)

@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .emit import Real, fold, lowest_bit, primitive, repeat, until, when
-from .jit import helper
+from .emit import fold, primitive, repeat, until, when
 from .metric import distance
 from .networks import Pairs, bitonic, exchange, sorting
 from .select import PADDING
@@ -115,7 +114,6 @@ def _make_keys(lists: Lists, lanes: Value) -> Value:
     return used
 
 
-@primitive
 def _sort_rounded(lists: Lists, lanes: Value, wanted: Value) -> Value:
     """Returns, as bits, the lanes in which two rounded sizes tie among the ``wanted`` least and the next."""
     keys, used = lists.keys.by(LANES), _make_keys(lists, lanes)
@@ -130,29 +128,53 @@ def _place(lists: Lists, slot: Value, lane: Value) -> Value:
     return lane * lists.values.shape[1] + (lists.keys.integer(slot * LANES + lane) & lists.keys.shape[0] - 1)
 
 
+def value_at(lists: Lists, slot: Value, lane: Value) -> Value:
+    return lists.values.scalar(_place(lists, slot, lane))
+
+
+def _sort_exactly(lists: Lists, lane: Value, start: Value, stop: Value) -> None:
+    """A Shell sort of some slots, since one far candidate can make all other rounded sizes tie."""
+    keys = lists.keys + lane
+
+    def one_pass(gap: Value) -> list[Value]:
+        gap = (gap * 5).over(11) | 1
+
+        def insert(slot: Value) -> None:
+            key, value = keys.scalar(slot * LANES), value_at(lists, slot, lane)
+
+            def back(to: Value) -> list[Value]:
+                before = (to - gap).max(start)
+                moves = (start <= to - gap) & (value < value_at(lists, before, lane))
+                keys.put(to * LANES, moves.where(keys.scalar(before * LANES), key))
+                return [~moves, before]
+
+            until([slot], back)
+
+        repeat(stop - start - gap, lambda i: insert(start + gap + i))
+        return [gap.equals(1), gap]
+
+    until([stop - start], one_pass)
+
+
 @primitive
-def value_at(values: Memory, lists: Lists, slot: Value, lane: Value) -> Real:
-    return values.scalar(_place(lists, slot, lane))
-
-
-@helper
-def sort(lists: Lists, lanes: int, wanted: int) -> None:
+def sort(lists: Lists, lanes: Value, wanted: Value) -> None:
     """Sort the lists of the first ``lanes`` lanes, exactly as far as the ``wanted`` least, which each has."""
-    values, keys, tied, start = lists.values, lists.keys, _sort_rounded(lists, lanes, wanted), 0
-    while tied:
-        lane, stop = lowest_bit(tied), start + 1
-        while stop < lists.sizes[lane] and keys[stop, lane] ^ keys[start, lane] < keys.shape[0]:
-            stop += 1
-        gap = stop - start
-        while gap > 1:  # a Shell sort by exact value, since one far candidate can make all other sizes tie
-            gap = gap * 5 // 11 | 1
-            for slot in range(start + gap, stop):
-                key, value, to = keys[slot, lane], value_at(values, lists, slot, lane), slot
-                while to - gap >= start and value < value_at(values, lists, to - gap, lane):
-                    keys[to, lane] = keys[to - gap, lane]
-                    to -= gap
-                keys[to, lane] = key
-        tied, start = (tied, stop) if stop < wanted else (tied & (tied - 1), 0)
+
+    def settle(tied: Value, start: Value) -> list[Value]:
+        lane = tied.lowest_bit()
+        keys, last = lists.keys + lane, lists.sizes.scalar(lane) - 1
+
+        def extend(at: Value) -> list[Value]:
+            change = keys.integer(start * LANES) ^ keys.integer((at + 1).min(last) * LANES)
+            return [(last <= at) | (lists.keys.shape[0] <= change), at + 1]
+
+        [stop] = until([start], extend)
+        when(start + 1 < stop, lambda: _sort_exactly(lists, lane, start, stop))
+        tied = (stop < wanted).where(tied, tied & tied - 1)
+        return [tied.equals(0), tied, (stop < wanted).where(stop, 0)]
+
+    tied = _sort_rounded(lists, lanes, wanted)
+    when(~tied.equals(0), lambda: until([tied, tied.like(0)], settle))
 
 
 @primitive

@@ -19,7 +19,7 @@ import numpy as np
 from numba import uintp
 
 from .emit import copy_columns, fold, primitive, repeat, until, when
-from .jit import helper, kernel
+from .jit import emitted, helper, kernel
 from .select import cutoff, extent
 from .simd import Memory, Value
 
@@ -67,7 +67,7 @@ def _fill_leaf(points: Memory, tree: Tree, position: Value) -> None:
     when(tree.size < first + LEAF, lambda: repeat(d, pad))
 
 
-@kernel
+@emitted
 def fill(points: np.ndarray, tree: Tree, start: int, stop: int) -> None:
     """Copy the leaves ``[start, stop)`` of the flattened batch from ``points`` ``(B, M, d)``."""
     for position in range(start, stop):
@@ -138,7 +138,7 @@ def _halve(
     when(~swaps.equals(0), lambda: repeat(swaps, swap))
 
 
-@kernel
+@emitted
 def split(
     tree: Tree,
     axes: np.ndarray,
@@ -175,7 +175,7 @@ def _enclose(children: Memory, child: Value, boxes: Memory, node: Value, lane: V
     repeat(d, column)
 
 
-@kernel
+@emitted
 def enclose(
     children: np.ndarray, first: int, count: int, boxes: np.ndarray, parent: int, start: int, stop: int
 ) -> None:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import uintp
 
 from . import sorting
-from .emit import lowest_bit, ones, primitive, until, when
-from .jit import inlined, kernel
+from .emit import either, fold, primitive, repeat, until, when
+from .jit import kernel
 from .ranking import keep, least_of
 from .results import Span, prefetch
 from .simd import Memory, Value
@@ -38,20 +38,15 @@ def scratch(tree: Tree, k: int) -> tuple[Walk, Lists]:
     return walk, sorting.lists(min(2 * k + FAN * LEAF, tree.size + LEAF), real)
 
 
-@primitive
-def _take(
-    tree: Tree, queries: Queries, problem: Value, at: Value, walk: Walk, span: Span, target: Memory
-) -> Value:
-    """Fetch a query, and set the ``target`` of its results. Returns its leaf."""
+def _take(tree: Tree, queries: Queries, problem: Value, at: Value, walk: Walk, span: Span) -> list[Value]:
+    """Fetch a query. Returns the row for its results, and its leaf."""
     row, home = fetch(tree, queries, problem, at, walk.x)
     in_place, place = span.places.shape[0].equals(0), problem * queries.count + at - span.start
     when(in_place, lambda: prefetch(span.distances, span.indices, row))
     when(~in_place, lambda: span.places.put(place, row))
-    target.put(0, in_place.where(row, place))
-    return home
+    return [in_place.where(row, place), home]
 
 
-@primitive
 def _append(
     tree: Tree,
     walk: Walk,
@@ -83,7 +78,6 @@ def _append(
     return specialised(tree, lambda tree: until([leaves, size], partial(step, tree)))[1]
 
 
-@primitive
 def _open(tree: Tree, walk: Walk, problem: Value, level: Value, node: Value, children: Value) -> None:
     number = problem * tree.boxes.shape[1] + tree.levels.scalar(level) + node
     walk.gaps.by(FAN)[level] = to_children(tree, walk.x, number)[0]
@@ -91,94 +85,119 @@ def _open(tree: Tree, walk: Walk, problem: Value, level: Value, node: Value, chi
     walk.path.put(level * 2 + 1, children)
 
 
-@primitive
-def _near_children(walk: Walk, level: Value, bound: Value) -> Value:
-    return (walk.gaps.by(FAN)[level] < bound).mask()
-
-
-@primitive
-def _nearest_child(walk: Walk, level: Value, bits: Value) -> Value:
-    return nearest_child(walk.gaps.by(FAN)[level], bits)
-
-
-@inlined
 def _walk(
     tree: Tree,
     walk: Walk,
-    problem: int,
-    home: int,
-    hidden: int,
-    k: int,
-    bound: float,
-    values: np.ndarray,
-    names: np.ndarray,
-) -> tuple[int, int]:
+    problem: Value,
+    home: Value,
+    hidden: Value,
+    k: Value,
+    bound: Value,
+    values: Memory,
+    names: Memory,
+) -> list[Value]:
     """List the k nearest points under ``bound``, and perhaps more, without the ``hidden`` place.
 
     Returns the size of the list, and how many points and box edges were read.
     """
-    path, levels, first = walk.path, tree.levels.size, problem * tree.tiles.shape[1]
-    size, read = 0, 2 * FAN * levels
-    for level in range(levels):
-        child = home >> (FAN_BITS * level)
-        _open(tree, walk, problem, level, child // FAN, ~(1 << (child % FAN)) if level else -1)
-    # Taking the nearest child first costs time, and pays only where it tightens the bound.
-    level, loose, most = 0, bound == np.inf, k + k // 4
-    while level < levels:
-        node, left = path[uintp(level), 0], path[uintp(level), 1] & _near_children(walk, level, bound)
-        if not left:
-            level += 1
-            continue
-        nearest_first = loose if level else bound == np.inf
-        chosen = 1 << _nearest_child(walk, level, left) if nearest_first else left & -left if level else left
-        path[uintp(level), 1] = left ^ chosen
-        if level:
-            level, read = level - 1, read + 2 * FAN
-            _open(tree, walk, problem, level, node * FAN + lowest_bit(chosen), -1)
-        else:
-            size = _append(tree, walk, first + node * FAN, chosen, hidden, bound, values, names, size)
-            level, read = 1 if left == chosen else 0, read + LEAF * ones(chosen)
-            if size > 2 * k:
-                bound, loose = least_of(values, size, k, most), True
-                size = keep(values, names, size, bound, k, most)
-    return size, read
+    path, levels, first, one = walk.path, tree.levels.shape[0], problem * tree.tiles.shape[1], k.like(1)
+
+    def open_ancestor(level: Value) -> None:
+        child = home >> level * FAN_BITS
+        _open(tree, walk, problem, level, child.over(FAN), ~(level.min(one) << (child & FAN - 1)))
+
+    def shortened(size: Value) -> list[Value]:
+        most = k + k.over(4)
+        limit = least_of(values, size, k, most)
+        return [keep(values, names, size, limit, k, most), limit, one.equals(1)]
+
+    def step(level: Value, read: Value, size: Value, bound: Value, loose: Value) -> list[Value]:
+        node, gaps = path.scalar(level * 2), walk.gaps.by(FAN)[level]
+        left = path.scalar(level * 2 + 1) & (gaps < bound).mask()
+
+        def choose(nearest_first: Value, otherwise: Value) -> Value:
+            """Taking the nearest child first costs time, and pays only where it tightens the bound."""
+            [chosen] = either(
+                nearest_first, lambda yes: [one << nearest_child(gaps, left) if yes else otherwise]
+            )
+            path.put(level * 2 + 1, left ^ chosen)
+            return chosen
+
+        def visit(leaves: bool) -> list[Value]:
+            if not leaves:
+                child = choose(loose, left & ~(left - 1)).lowest_bit()
+                _open(tree, walk, problem, level - 1, node * FAN + child, one.like(-1))
+                return [level - 1, read + 2 * FAN, size, bound, loose]
+            chosen = choose(bound.equals(math.inf), left)
+            grown = _append(tree, walk, first + node * FAN, chosen, hidden, bound, values, names, size)
+            listed = either(k * 2 < grown, lambda long: shortened(grown) if long else [grown, bound, loose])
+            return [one.like(left.equals(chosen)), read + chosen.ones() * LEAF, *listed]
+
+        state = either(
+            left.equals(0),
+            lambda done: [level + 1, read, size, bound, loose] if done else either(level.equals(0), visit),
+        )
+        return [levels <= state[0], *state]
+
+    repeat(levels, open_ancestor)
+    _, read, size, *_ = until([k.like(0), levels * (2 * FAN), k.like(0), bound, bound.equals(math.inf)], step)
+    return [size, read]
 
 
-@inlined
-def _next_bound(lists: Lists, lanes: int, k: int) -> float:
+def _next_bound(lists: Lists, lanes: Value, k: Value) -> Value:
     """A guess for the next queries: the largest ball of the last ones, grown to hold a fifth more points."""
-    largest, outer, inner = 0.0, 0.0, 0.0
-    for lane in range(lanes):
-        last = value_at(lists.values, lists, k - 1, lane)
-        largest, outer = last if last > largest else largest, outer + last
-        inner += value_at(lists.values, lists, k - 1 - k // 6, lane)
-    return lists.values.dtype.type(largest * (outer / inner + 0.001) if inner > 0 else np.inf)
+
+    def step(lane: Value, state: list[Value]) -> list[Value]:
+        last, earlier = (value_at(lists, slot - 1, lane) for slot in (k, k - k.over(6)))
+        return [state[0].max(last), state[1] + last, state[2] + earlier]
+
+    largest, outer, inner = fold(lanes, [lists.values.full(0).lane(0)] * 3, step)
+    guess = largest * (outer.over(inner) + 0.001)
+    return (guess < math.inf).where(guess, math.inf)  # 0 / 0 too
+
+
+@primitive
+def _search_span(
+    tree: Tree, queries: Queries, span: Span, verified: Memory, walk: Walk, lists: Lists
+) -> Value:
+    ranks, start, stop, _, distances, indices = span
+    k, unbounded = ranks.scalar(ranks.shape[0] - 1), lists.values.full(math.inf).lane(0)
+    zero = k.like(0)
+
+    def search(problem: Value, at: Value, lane: Value, guess: Value, total: Value) -> list[Value]:
+        values, names = (array + lane * array.shape[1] for array in (lists.values, lists.names))
+        names = names.shaped(indices.shape[0])
+        target, home = _take(tree, queries, problem, at, walk, span)
+        hidden = queries.own().where(problem * tree.order.shape[1] + at, _NO_PLACE)
+
+        def attempt(bound: Value, total: Value) -> list[Value]:
+            """If the guess was too small, the next has no bound."""
+            size, read = _walk(tree, walk, problem, home, hidden, k, bound, values, names)
+            lists.sizes.put(lane, size)
+            return [(k <= size) | bound.equals(math.inf), unbounded, total + read]
+
+        lists.targets.put(lane, target)
+        return [lane + 1, until([guess, total], attempt)[1]]
+
+    def finish(lanes: Value) -> list[Value]:
+        sort(lists, lanes, k)
+        report(lists, lanes, ranks, tree.max_norm, distances, indices)
+        return [zero, _next_bound(lists, lanes, k)]
+
+    def step(place: Value, state: list[Value]) -> list[Value]:
+        problem, at, lane, guess, total = state
+        [skip] = either(verified.shape[0].equals(0), lambda none: [zero if none else verified.integer(place)])
+        lanes, total = either(skip.equals(0), lambda open_: search(*state) if open_ else [lane, total])
+        last = (at + 1).equals(queries.count)
+        due = lanes.equals(LANES) | ((zero < lanes) & (last | (start + place + 1).equals(stop)))
+        lane, guess = either(due, lambda now: finish(lanes) if now else [lanes, guess])
+        return [problem + last, last.where(zero, at + 1), lane, last.where(unbounded, guess), total]
+
+    problem = start.over(queries.count)
+    return fold(stop - start, [problem, start - problem * queries.count, zero, unbounded, zero], step)[-1]
 
 
 @kernel
 def nearest(tree: Tree, queries: Queries, span: Span, verified: np.ndarray, walk: Walk, lists: Lists) -> int:
     """Answer a span, but for any ``verified`` queries. Returns how much was read."""
-    ranks, start, stop, _, distances, indices = span
-    problem, at, k, lane, total = start // queries.count, start % queries.count, ranks[-1], 0, 0
-    guess = unbounded = lists.values.dtype.type(np.inf)
-    for place in range(stop - start):
-        if not (verified.size and verified[place]):
-            target, values = lists.targets[lane:], lists.values[uintp(lane)]
-            names = lists.names[uintp(lane), : values.size if indices.size else 0]
-            home = _take(tree, queries, problem, at, walk, span, target)
-            bound, hidden = guess, _NO_PLACE if queries.homes.size else problem * tree.order.shape[1] + at
-            while True:
-                size, read = _walk(tree, walk, problem, home, hidden, k, bound, values, names)
-                total += read
-                if size >= k or bound == unbounded:
-                    break
-                bound = unbounded  # the guess was too small
-            lists.sizes[uintp(lane)], lane = size, lane + 1
-        at += 1
-        if lane == LANES or (lane and (at == queries.count or place + 1 == stop - start)):
-            sort(lists, lane, k)
-            report(lists, lane, ranks, tree.max_norm, distances, indices)
-            guess, lane = _next_bound(lists, lane, k), 0
-        if at == queries.count:
-            problem, at, guess = problem + 1, 0, unbounded
-    return total
+    return _search_span(tree, queries, span, verified, walk, lists) if span.start < span.stop else 0
