@@ -8,10 +8,6 @@ priors come in a ladder of sizes and in two shapes:
   be decided by tails that the sample does not resolve.
 
 The less ``log f`` varies, the likelier are edges.
-
-The noise of the mean log volumes at ranks ``k <= k'`` has the covariance ``(trigamma(k') + 0.75 (k /
-k')^(1/d) / k') / T``. The first term is that of a single ball. The second comes from neighbours being close
-or far together; it was measured on flat densities, and a test measures it again.
 """
 
 from __future__ import annotations
