@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._progress import paced
 from .adam import Adam
 from .dictionary import ROUNDING, Dictionary
 from .folds import FOLDS, training_masks
@@ -95,7 +96,7 @@ class Selection:
 
     def grow(self, steps: int) -> None:
         """Add up to so many functions and products, while they beat chance."""
-        for _ in range(steps):
+        for _ in paced(range(steps), steps / MOST_TERMS / 3):
             at, price = self._best_function()
             function = self.dictionary[at] * (self.left > self.least)[self.each, at, None]
             factors = self.linear + self.chosen.clamp(max=_TERM_FACTORS).double()

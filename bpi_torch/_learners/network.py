@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, silu
 
 from .._devices import send
+from .._progress import paced
 from .._samples.seeds import generator
 from .adam import Adam
 from .additive import fit_additive
@@ -169,7 +170,7 @@ def networks(task: Task) -> Iterator[Scores]:
     batch = Networks(task, head, draws)
     steps = round(_STEPS_A_ROOT_ROW * size**0.5)
     adam, average = Adam(batch.flat, _RATE, steps), batch.flat.clone()
-    for step, rows in enumerate(_batches(size, steps, task.seed, device), 1):
+    for step, rows in enumerate(paced(_batches(size, steps, task.seed, device).unbind()), 1):
         adam.step(batch.backward(rows, min(1, 0.1 + step / steps / _RAMP)))
         average.lerp_(batch.flat, min(1, _MEMORY / step))
         if step in (steps // 4, steps // 2, steps):

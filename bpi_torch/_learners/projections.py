@@ -9,7 +9,7 @@ Jordan 2002).
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -17,6 +17,7 @@ from torch import Tensor
 
 from .._devices import send
 from .._memory import row_chunks
+from .._progress import paced
 from .._samples.seeds import generator
 from .._samples.table import Table
 from .folds import FOLDS, held_out, seen
@@ -53,31 +54,34 @@ def project(
     first: Table, second: Table, given: Table, fold: Tensor, inflation: float, seed: int
 ) -> Projections:
     """The kind whose held-out pairs share most with least overfit, beyond the linear part of ``given``."""
-    draws, columns = generator(seed, "landmarks"), [_columns(each) for each in (first, second)]
+    draws = generator(seed, "landmarks")
+    columns = [(own, standardised(midrank_scores(own))) for own in map(_columns, (first, second))]
     blur = torch.stack([_blur(own, draws) for own, _ in columns])
     if given.columns:
-        condition = principal_components(_columns(given)[0], min(_KERNEL_COLUMNS, len(fold) // 10))
+        condition = principal_components(_columns(given), min(_KERNEL_COLUMNS, len(fold) // 10))
         columns = [(_beyond(own, condition), _beyond(ranked, condition)) for own, ranked in columns]
     components = [principal_components(own, _MOST_FEATURES) for own, _ in columns]
     ranked = [
         torch.cat([each, standardised(midrank_scores(own[:_SCREENED]))])
         for (_, each), own in zip(columns, components, strict=True)
     ]
-    squares = [_scaled(own.square())[:_MOST_FEATURES] for own, _ in columns]
-    kinds = {
+    squares = (_scaled(own.square())[:_MOST_FEATURES] for own, _ in columns)
+    landmarks = [_landmarks(each, _MOST_FEATURES, draws) for each in components]
+    kinds = {  # each makes its features only when its turn comes, so that one kind's are held at a time
         "sparse": _screened(ranked, fold),
-        "sparse curved": _screened([_with_cosines(each) for each in ranked], fold),
+        "sparse curved": _screened(map(_with_cosines, ranked), fold),
         "linear": _ridged(components, fold),
         "quadratic": _ridged(
-            [torch.cat([_scaled(a), b]) for a, b in zip(components, squares, strict=True)], fold
+            (torch.cat([_scaled(a), b]) for a, b in zip(components, squares, strict=True)), fold
         ),
         "kernel": _ridged(
-            [_kernel_features(each[:_KERNEL_COLUMNS], _MOST_FEATURES, draws) for each in components], fold
+            map(_kernel_features, (each[:_KERNEL_COLUMNS] for each in components), landmarks), fold
         ),
     }
-    aligned = ((name, _aligned(each, fold)) for name, each in kinds.items())
+    aligned = ((name, _aligned(kinds[name], fold)) for name in paced(list(kinds)))
     found = (
-        _new_pairs(each + blur[:, : each.shape[1]], fold, inflation, draws, name) for name, each in aligned
+        _new_pairs(each.add_(blur[:, : each.shape[1]]), fold, inflation, draws, name)
+        for name, each in aligned
     )
     best = max(found, key=lambda each: each.held_out - each.optimism / 4)
     pairs = best.sides.shape[1]
@@ -107,11 +111,9 @@ def _evident_links(first: Tensor, second: Tensor, inflation: float) -> Tensor:
     )
 
 
-def _columns(table: Table) -> tuple[Tensor, Tensor]:
-    """``(d, n)`` centred numbers and indicators, as they are and as normal scores."""
-    numbers, indicators = numbers_of(table), [each.double() for each in indicators_of(table)]
-    own = balanced(torch.cat([numbers, *indicators]))
-    return own, standardised(midrank_scores(own))
+def _columns(table: Table) -> Tensor:
+    """``(d, n)`` centred numbers and indicators."""
+    return balanced(torch.cat([numbers_of(table), *indicators_of(table)]))
 
 
 def _blur(columns: Tensor, draws: torch.Generator) -> Tensor:
@@ -154,12 +156,15 @@ def _beyond(columns: Tensor, condition: Tensor) -> Tensor:
     return torch.where((explained > freedom + _SIGNIFICANT * (2 * freedom) ** 0.5)[:, None], left, columns)
 
 
-def _kernel_features(points: Tensor, most: int, draws: torch.Generator) -> Tensor:
+def _landmarks(points: Tensor, most: int, draws: torch.Generator) -> Tensor:
+    """Some of the rows of ``points`` ``(d, n)``."""
+    size = points.shape[1]
+    return send(torch.randperm(size, generator=draws, device="cpu")[: min(most, size // 2)], points.device)
+
+
+def _kernel_features(points: Tensor, chosen: Tensor) -> Tensor:
     """Nystrom features of a Gaussian kernel as wide as the cloud ``(d, n)`` (Williams and Seeger 2001)."""
     points = _scaled(points).T
-    chosen = torch.randperm(len(points), generator=draws, device="cpu")[: min(most, len(points) // 2)].to(
-        points.device
-    )
     near = torch.cdist(points[chosen], points).square_().div_(-2).exp_()
     root = torch.linalg.cholesky_ex(
         near[:, chosen] + _ROUNDING * torch.eye(len(chosen), device=near.device)
@@ -169,7 +174,8 @@ def _kernel_features(points: Tensor, most: int, draws: torch.Generator) -> Tenso
 
 def _with_kernel(points: Tensor, draws: torch.Generator) -> Tensor:
     """Regressors for any smooth function of ``points``. Chance explains at most a tenth with them."""
-    return torch.cat([_scaled(_kernel_features(points, points.shape[1] // 10, draws)), points])
+    landmarks = _landmarks(points, points.shape[1] // 10, draws)
+    return torch.cat([_scaled(_kernel_features(points, landmarks)), points])
 
 
 def _moments(sides: Sequence[Tensor]) -> list[Tensor]:
@@ -192,11 +198,11 @@ def _canonical(sides: Sequence[Tensor], moments: Sequence[Tensor], ridge: float)
     return standardised(torch.stack(variates))
 
 
-def _ridged(features: Sequence[Tensor], fold: Tensor) -> Iterator[Tensor]:
+def _ridged(features: Iterable[Tensor], fold: Tensor) -> Iterator[Tensor]:
     """Each fold's variates, with the ridge that suits the first fold best."""
     sides = [_scaled(each) for each in features]
     total, ridge = _moments(sides), None
-    for number in range(FOLDS):
+    for number in paced(range(FOLDS), 0.7):
         own = _moments([side[:, fold == number] for side in sides])
         moments = [whole - part for whole, part in zip(total, own, strict=True)]
         if ridge is None:
@@ -205,8 +211,9 @@ def _ridged(features: Sequence[Tensor], fold: Tensor) -> Iterator[Tensor]:
         yield _canonical(sides, moments, ridge)
 
 
-def _screened(sides: Sequence[Tensor], fold: Tensor) -> Iterator[Tensor]:
+def _screened(features: Iterable[Tensor], fold: Tensor) -> Iterator[Tensor]:
     """Each fold's variates, from the standardised columns that correlate with one of the other side."""
+    sides = list(features)
     first, second = (side.float() for side in sides)
     parts = [(first[:, fold == number], second[:, fold == number]) for number in range(FOLDS)]
     best = [first.new_zeros(FOLDS, len(side)) for side in sides]

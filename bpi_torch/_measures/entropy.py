@@ -30,6 +30,7 @@ from .._methods.common.subsamples import averaged
 from .._methods.entropy.discrete import label_entropy
 from .._methods.entropy.ensemble import Ensemble
 from .._options import Options, Run
+from .._progress import stage, whole_call
 from .._samples.convert import as_array, table_columns
 from .._samples.labels import is_labels
 from .._samples.sample import Sample, prepare
@@ -148,9 +149,14 @@ def _estimate(
 ) -> Estimate:
     chosen, run = as_functional(wanted), Run.from_options(options)
     default = isinstance(chosen, ShannonEntropy) and method is None and support is None
-    thick = thickened_input(x, run, allowed=default)
-    sample, job = make_job(x if thick is None else thick.points, [chosen], support, run, keep_terms=True)
-    [(_, [outcome])] = evaluate([method], job)
+    with whole_call(chosen.name, run.search.progress):
+        with stage(0.1):
+            thick = thickened_input(x, run, allowed=default)
+            sample, job = make_job(
+                x if thick is None else thick.points, [chosen], support, run, keep_terms=True
+            )
+        with stage(1, job.points.shape[:2].numel()):
+            [(_, [outcome])] = evaluate([method], job)
     check_density([outcome.method], job.points, sample.columns, job.run, rescaled=job.box is not None)
     found = report(chosen.name, outcome, sample, job.run, in_nats=chosen.in_nats, home=home_of(x))
     return found if thick is None else thick.restored(found)

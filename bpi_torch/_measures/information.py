@@ -22,6 +22,7 @@ from .._methods.information.copula import Copula
 from .._methods.information.entropies import Entropies
 from .._methods.information.method import InformationMethod
 from .._options import Options, Run
+from .._progress import stage, whole_call
 from .._samples.table import Table, joined
 from .classical import note_bias
 from .report import home_of, report
@@ -127,10 +128,15 @@ def _between(
     measure: str, arguments: Mapping[str, Argument], method: Any, run: Run, home: torch.device
 ) -> Estimate:
     chosen = chosen_method(method)
-    variables, sample = read_variables(arguments, run, chosen)
-    names = [name for name in variables if name != "given"]
-    parts = [variables[name] for name in names]
-    outcome = shared_information(parts, variables.get("given", parts[0].nothing()), names, chosen, run)
+    with whole_call(measure, run.search.progress):
+        with stage(0.1):
+            variables, sample = read_variables(arguments, run, chosen)
+        names = [name for name in variables if name != "given"]
+        parts = [variables[name] for name in names]
+        with stage(1, 3 * sample.points.shape[:2].numel()):
+            outcome = shared_information(
+                parts, variables.get("given", parts[0].nothing()), names, chosen, run
+            )
     return report(measure, outcome, replace(sample, columns=None), run, home=home)
 
 

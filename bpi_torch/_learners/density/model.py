@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ..._density.variance import variance_inflation
 from ..._options import Run
+from ..._progress import paced, stage
 from ..._samples.ranks import kth_least
 from ..._samples.seeds import generator
 from ..folds import bounded_rows, folds
@@ -126,7 +127,8 @@ def _fitted(columns: Tensor, codes: Tensor | None, widths: Sequence[int], run: R
 
     known = None if codes is None else codes[training]
     search = Selection(identity, columns[:, training], known, inflation, draws)
-    fit = search.mapped(search.em(search.grown(search.single(), _ROUNDS, maps=True), 4), 2)
+    with stage(0.5):
+        fit = search.mapped(search.em(search.grown(search.single(), _ROUNDS, maps=True), 4), 2)
     points, log_jacobian = fit.maps(*identity.locate(columns))
     plain = sheared = Stage(points, log_jacobian - scale.log().sum(), fit.members)
     shear = None
@@ -180,7 +182,7 @@ def _sheared(
     trainer = ShearTraining(fit.points, fit.members, widths, search.draws)
     best: tuple[Shear | None, Stage] = None, plain
     baseline, most, failures = held_out(plain), 0.0, 0
-    for _ in range(_SHEAR_ROUNDS):
+    for _ in paced(range(_SHEAR_ROUNDS), 0.6):
         trainer.train(fit.members, _SHEAR_STEPS)
         shear = trainer.shear()
         points, log_jacobian = shear(plain.points)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..._progress import paced
 from .margins import MarginalMaps
 from .mixture import (
     NEGLIGIBLE,
@@ -83,7 +84,7 @@ class Selection:
     def grown(self, fit: Fit, rounds: int, *, maps: bool) -> Fit:
         """The best fit in so many rounds of splits and merges. They stop when they no longer help."""
         best, failures = fit, 0
-        for _ in range(rounds):
+        for _ in paced(range(rounds)):
             fit = self.em(self.merged(self.em(self.split(fit), _STEPS)), 2)
             fit = self.mapped(fit, 2) if maps else fit
             gain = fit.score - best.score
@@ -99,7 +100,7 @@ class Selection:
         In many columns plain EM sticks, since a component bends towards each of its own rows.
         """
         members = fit.members
-        for _ in range(steps):
+        for _ in paced(range(steps), steps / 50):
             counts = members.responsibility.sum(1)
             members = members[counts >= counts.max().clamp(max=self.least)]
             seen = Mixture.fit(fit.points, members).distances(fit.points)

@@ -8,8 +8,10 @@ from dataclasses import dataclass, replace
 import torch
 
 from ..._errors import check_choice, check_integer
+from ..._progress import stage
 from ..._samples.circles import closed
 from ..common.allowances import with_few_rows
+from ..common.budget import job_at, of_rows, searched_rows
 from ..common.functionals import ShannonEntropy
 from ..common.outcome import Job, Method, Outcome
 from .gradient import with_gradient
@@ -33,7 +35,8 @@ class Ensemble(Method):
     ``neighbours`` is the estimate without it, and ``learned_weight`` is its share.
 
     Attributes:
-        k: The largest k. By default 128, and less for very small and very large samples.
+        k: The largest k. By default 128, and less for very small and very large samples. If it is
+            given, all rows are searched. Otherwise a large sample of over 8 columns gives a random share.
         normal_scores: Whether to use the normal scores too. Without them it is quicker and less accurate.
 
     References:
@@ -54,22 +57,28 @@ class Ensemble(Method):
 
     @classmethod
     def _evaluate(cls, methods: Sequence[Ensemble], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
+        _, size, d = job.points.shape
         for place, method in enumerate(methods):
+            rows = None if method.k else searched_rows(size, d, job.points.device, job.run)
+            own = job if rows is None else job_at(job, rows)
             with torch.no_grad(), torch.autocast(job.points.device.type, enabled=False):
-                outcomes = [with_few_rows(each, job.points.shape[1]) for each in method._outcomes(job)]
+                outcomes = [with_few_rows(each, size) for each in method._outcomes(own)]
             for outcome in outcomes:
                 if not _rests_on_learning(outcome):
-                    warn_if_unreliable(outcome, job)
+                    warn_if_unreliable(outcome, own)
             pairs = zip(outcomes, job.functionals, strict=True)
-            yield place, [with_gradient(outcome, functional, job) for outcome, functional in pairs]
+            yield place, [of_rows(with_gradient(*each, own), rows) for each in pairs]
 
     def _outcomes(self, job: Job) -> list[Outcome]:
         # Two closed circles can wind around each other. Cut open, they fall into pieces that models miss.
         circles = sum(map(bool, closed(job.points, job.run.search.period)))
+        searched = job.points.shape[:2].numel() * (1 + self.normal_scores)
         if job.box or not job.run.learns or circles > 1 or job.points.shape[2] < 3:
-            return neighbour_entropies(self, job)
+            with stage(1, searched):
+                return neighbour_entropies(self, job)
         others = [each for each in job.functionals if not isinstance(each, ShannonEntropy)]
-        shannon, *rest = neighbour_entropies(self, replace(job, functionals=[ShannonEntropy(), *others]))
+        with stage(0.5, searched):
+            shannon, *rest = neighbour_entropies(self, replace(job, functionals=[ShannonEntropy(), *others]))
         outcomes = [shannon if isinstance(each, ShannonEntropy) else rest.pop(0) for each in job.functionals]
         return with_learned_density(shannon, outcomes, job)
 

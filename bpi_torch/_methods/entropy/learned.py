@@ -15,6 +15,7 @@ from ..._learners.density.entropies import CrossEntropies, cross_entropies, held
 from ..._learners.density.model import learn
 from ..._learners.folds import bounded_rows
 from ..._options import Run
+from ..._progress import paced, stage
 from ..common.batches import mixed, one_problem, ramp, stacked, with_weight
 from ..common.bounds import between, within_bounds
 from ..common.constants import DensityConstants
@@ -53,9 +54,12 @@ def with_learned_density(shannon: Outcome, outcomes: Sequence[Outcome], job: Job
     needs = need_of_entropy(shannon, *job.points.shape[1:]).tolist()
     if not any(needs):
         return [each if job.points.shape[2] < _COLUMNS else with_weight(each, each, 0.0) for each in outcomes]
+    points = job.points.detach()
     problems = [
-        _blended(one_problem(shannon, at), [one_problem(each, at) for each in outcomes], points, need, job)
-        for at, (points, need) in enumerate(zip(job.points.detach(), needs, strict=True))
+        _blended(
+            one_problem(shannon, at), [one_problem(each, at) for each in outcomes], points[at], need, job
+        )
+        for at, need in enumerate(paced(needs))
     ]
     return [stacked(each) for each in zip(*problems, strict=True)]
 
@@ -65,7 +69,8 @@ def _blended(
 ) -> list[Outcome]:
     rows = bounded_rows(len(points), job.run.seed, points.device)
     run, points = job.run.at(rows).periodic(()), points[rows]
-    model = learn(points, None, [points.shape[1]], run) if need else None
+    with stage(0.8):
+        model = learn(points, None, [points.shape[1]], run) if need else None
     if model is None:
         return [with_weight(each, each, 0.0) for each in outcomes]
     whole = cross_entropies(model, [whole_space(model)])

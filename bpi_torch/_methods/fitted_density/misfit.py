@@ -18,6 +18,7 @@ from ..._density.volumes import log_typical_mass
 from ..._density.whitening import inverse_root
 from ..._learners.density.mixture import NORMAL_DOF, Mixture, log_student, wishart_biases
 from ..._options import Run
+from ..._progress import paced
 from ..._samples.seeds import generator
 from ..common.moments import kurtosis, skewness
 
@@ -49,7 +50,7 @@ def misfit(points: Tensor, mixture: Mixture, responsibility: Tensor, inflation: 
     inverse = mixture.whiteners()[0]
     curve, correlation, counted = *mixture.means.new_zeros(2, len(RANKS)), 0
     skewed, flat, noise = *mixture.means.new_zeros(2), 0.0
-    for at in range(len(inverse)):
+    for at in paced(range(len(inverse)), 0.6):
         rows = (owner == at).nonzero()[:, 0]
         count, rows = len(rows), rows[:: -(-len(rows) // _MOST_MEMBERS) or 1]
         window = run.window.at(rows)

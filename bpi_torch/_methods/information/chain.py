@@ -31,6 +31,7 @@ from ..._learners.inputs import Inputs, canonical_order, dense_codes, standardis
 from ..._learners.protocol import Task
 from ..._learners.stack import Law, empty, fit_laws
 from ..._options import Run
+from ..._progress import paced, stage
 from ..._samples.periods import of_columns
 from ..._samples.ranks import ranks
 from ..._samples.table import Table, joined
@@ -131,7 +132,8 @@ def fit_chain(plan: Plan, neighbours: Estimator, run: Run) -> list[Fitted]:
         twins = [laws.index((at, 1 - side) if (at, 1 - side) in laws else (at, side)) for at, side in laws]
         paired = None if twins == sorted(twins) else constant(twins, fold)
         task = Task(inputs, targets, classes, masks, fold, inflation, run.seed, paired)
-        fitted = fit_laws(task, learners * informed)
+        with stage(0.9 * informed * len(laws) / (2 * len(links) - len(found))):
+            fitted = fit_laws(task, learners * informed)
         missed = missed_by(fitted, inputs if informed else None, neighbours, inflation, run)
         found.update(zip(laws, zip(fitted, missed, strict=True), strict=True))
     pairs = ((link, found[at, 0], found[at, 1]) for at, link in enumerate(links))
@@ -153,7 +155,7 @@ def _plan(
     columns = [(owner, *each) for owner, part in enumerate(parts, 2) for each in _columns(part)]
     owners = [0, 1, *(owner for owner, _, _ in columns[:-1])]
     inputs, links = Inputs.of([*known, *(column for _, column, _ in columns[:-1])]), []
-    for at, (owner, column, classes) in enumerate(columns, 2):
+    for at, (owner, column, classes) in enumerate(paced(columns, 0.1), 2):
         full = [place < at for place in range(len(owners))]
         allowed = full, [own and each in (0, owner) for own, each in zip(full, owners, strict=True)]
         if not classes:

@@ -15,17 +15,19 @@ from ..._errors import check_integer
 from ..._learners.folds import bounded_rows
 from ..._learners.inputs import balanced, numbers_of, principal_components
 from ..._options import Run
+from ..._progress import stage
 from ..._samples.table import Table
 from ..common.allowances import warn_of_few_rows, with_few_rows, with_many_columns
 from ..common.batches import mapped, with_weight
 from ..common.bounds import between, within_bounds
+from ..common.budget import of_rows, searched_rows
 from ..common.outcome import Outcome
 from .frame import normal_scores
 from .learned import learned_information, most_rows
 from .limits import ceiling, warn_if_unresolved, with_unresolved_noise
 from .method import InformationMethod, refuse_gradients
 from .need import as_needed, can_learn, need_of_information, unresolved
-from .neighbours import default_k, neighbour_information
+from .neighbours import default_k, neighbour_information, octaves
 from .residuals import Estimator
 from .small_classes import with_small_classes
 from .tables import tabulated
@@ -58,7 +60,8 @@ class Copula(InformationMethod):
 
     Attributes:
         k: The most neighbours. By default up to 64: fewer for small samples, and 8 for very large ones,
-            for labels and for angles.
+            for labels and for angles. If it is given, neighbours search all rows. Otherwise a large sample of
+            over 8 columns gives a random share.
 
     References:
         - Kraskov, Stögbauer and Grassberger (2004), doi:10.1103/PhysRevE.69.066138, for the counts.
@@ -86,11 +89,14 @@ class Copula(InformationMethod):
 
     def _bounded(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
         """The neighbour estimate, with what is known of it for certain."""
-        outcome = self._information(parts, given, run)
+        batch, rows, _ = given.numbers.shape
+        counts = len(octaves(self.k or default_k(rows))) * sum(part.width + given.width > 1 for part in parts)
+        with stage(1, batch * rows * (1 + counts)):
+            outcome = self._information(parts, given, run)
         outcome = replace(outcome, bounds=between(0, ceiling(parts), outcome.value))
         d = sum(part.width for part in (*parts, given))
         if d <= _MOST_RESOLVED and all(part.width for part in parts):
-            outcome = with_unresolved_noise(outcome, given.numbers.shape[1], d)
+            outcome = with_unresolved_noise(outcome, rows, d)
         if "normal" in outcome.diagnostics and len(parts) == 2 and max(part.width for part in parts) > 1:
             linear = {**outcome.diagnostics, "projection": outcome.diagnostics["normal"]}
             outcome = replace(outcome, diagnostics=linear, in_nats=(*outcome.in_nats, "projection"))
@@ -103,21 +109,29 @@ class Copula(InformationMethod):
         warn_of_few_rows(rows, run)
         return with_few_rows(outcome, rows)
 
-    def _estimate(
-        self, parts: Sequence[Table], given: Table, run: Run, *, projected: bool = False
-    ) -> Outcome:
+    def _estimate(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
+        size, d = given.numbers.shape[1], sum(each.width for each in (*parts, given))
+        rows = None if self.k else searched_rows(size, d, given.numbers.device, run)
+        if rows is not None:
+            parts, given, run = [each.at(rows) for each in parts], given.at(rows), run.at(rows)
+        return of_rows(self._blended(parts, given, run), rows)
+
+    def _blended(self, parts: Sequence[Table], given: Table, run: Run, *, projected: bool = False) -> Outcome:
+        """The estimates of the neighbours and of the learners, each as far as it is needed."""
         *scores, condition = self._rescaled([*parts, given], run)
         if not (run.learns and can_learn(scores, condition)):
             return self._counted(scores, condition, run)
         rows, columns = given.numbers.shape[1], sum(each.columns for each in (*parts, given))
         need = need_of_information(scores, condition, run.window).clamp(min=float(run.learner != "auto"))
-        counted = self._bounded(scores, condition, run) if bool((need < 1).any()) else None
-        if counted is not None:
+        counted = None
+        if bool((need < 1).any()):
+            with stage(0.4 if need.any() else 0.9):
+                counted = self._bounded(scores, condition, run)
             need = need.maximum(unresolved(counted, rows, columns))
 
         def learned(at: int) -> Outcome:
             *own, rest = (each.problem(at) for each in (*parts, given))
-            outcome = _learned(own, rest, None if projected else partial(self._estimate, projected=True), run)
+            outcome = _learned(own, rest, None if projected else partial(self._blended, projected=True), run)
             return outcome if counted else with_weight(outcome, self._shown([*own, rest], run), 1.0)
 
         outcome = as_needed(need, counted, learned, given.numbers.device)

@@ -44,7 +44,7 @@ class Entropies(InformationMethod):
         value = torch.stack([sign * each.value for sign, each in signed]).sum(0)
         bias_error, low = summed_bias(signed)
         shares = [sign * each.terms for sign, each in signed if each.terms is not None]
-        if len(shares) < len(signed):
+        if len(shares) < len(signed) or len({each.shape for each in shares}) > 1:
             variance = torch.stack([sign**2 * each.variance for sign, each in signed]).sum(0)
             return Outcome(method, value, variance, bias_error, low_bias_error=low)
         terms = torch.stack(shares).sum(0)

@@ -24,6 +24,7 @@ from ..._learners.density.entropies import conditional_score
 from ..._learners.folds import folds
 from ..._learners.projections import project
 from ..._options import Run
+from ..._progress import stage
 from ..._samples.table import Table, joined
 from ..._samples.window import Window
 from ..common.allowances import with_many_columns
@@ -72,13 +73,17 @@ def learned_information(
     parts, links = [part for _, part in ranked], sum(cost for cost, _ in ranked[1:])
     either, whole = len(parts) == 2 and ranked[0][0] == links, joined([*parts, given])
     project_too = default is not None and len(parts) == 2 and links > MOST_LINKS
-    joint = fit_joint([*parts, given], run) if may_have_density(whole, links, run) else None
-    found, used = None, []
+    joint, found, used = None, None, []
+    if may_have_density(whole, links, run):
+        with stage(0.4):
+            joint = fit_joint([*parts, given], run)
     if joint and links > MOST_LINKS:
-        found, used = _above_chance(joint_information(joint, run)), [str(joint.model)]
+        with stage(0.15):
+            found, used = _above_chance(joint_information(joint, run)), [str(joint.model)]
     elif links <= _MOST_CHAINED or not project_too:
-        plan = plan_chain(parts, given, run, either=either, rivalled=joint is not None)
-        found, used = _from_chain(plan, parts[plan.source].columns, joint, neighbours, run)
+        with stage(0.5 if project_too else 1):
+            plan = plan_chain(parts, given, run, either=either, rivalled=joint is not None)
+            found, used = _from_chain(plan, parts[plan.source].columns, joint, neighbours, run)
     if default and project_too:
         projected = _from_projections(parts[0], parts[1], given, found, neighbours, default, run)
         found, used = projected or (found, used)
@@ -169,12 +174,14 @@ def _from_projections(
     rows, zero = given.numbers.shape[1], given.numbers.new_zeros(1, dtype=torch.float64)
     fold = folds(rows, run.window, run.seed, zero.device)
     inflation = min(inflation_of(each, run.window) for each in (first, second))
-    found = project(first, second, given, fold, inflation, run.seed)
+    with stage(0.7):
+        found = project(first, second, given, fold, inflation, run.seed)
     sides, pairs = [Table.of(side.T[None]) for side in found.sides], found.sides.shape[1]
     if rival is not None:
         *scores, condition = normal_scores([*sides, given], run.seed)
-        if not pairs or _proven(neighbours(scores, condition, run)) <= float(rival.value):
-            return None
+        with stage(0.5, 9 * rows):
+            if not pairs or _proven(neighbours(scores, condition, run)) <= float(rival.value):
+                return None
     if pairs:
         outcome = default(sides, given, run)
     else:

@@ -17,6 +17,7 @@ from torch import Tensor
 from ..._density.variance import variance_inflation
 from ..._devices import HOST, gathered, in_batches
 from ..._memory import row_chunks
+from ..._progress import paced
 from ..._samples.table import Table, cells, joined
 from ..._samples.window import Window
 from ..common.allowances import LEAST_ROWS, too_weak
@@ -156,7 +157,7 @@ def as_needed(
     if counted is not None and not need.any():
         return with_weight(counted, counted, 0.0)
     found = []
-    for at, weight in enumerate(need.tolist()):
+    for at, weight in enumerate(paced(need.tolist())):
         own = None if counted is None else one_problem(counted, at)
         with (
             torch.inference_mode(device == HOST),
