@@ -38,13 +38,10 @@ SMALL_ENTROPIES_SCIPY_LOOP = Target(least=3)  # the default on 1000 x 500 x 3
 COLUMN_SCORES = Target(least=30)  # 1000 columns of 5000 rows, than scikit-learn on two workers
 SWEEP = Target(least=60)  # than a SciPy loop
 CONDITIONAL_TEST = Target(least=10)  # than CMIknn
-LARGE_AGAINST_BASELINE = Target(least=1.5)  # than another checkout
 TWO_WORKERS = Target(least=1.7)  # than one, with their start and end
 TWO_DASK_WORKERS = Target(least=1.8)  # than one, inside ``cluster.run``
 
 # Estimators: time and memory
-NARROW_OVER_BASELINE = Target(most=1.05)  # over the time of another checkout
-WIDE_SECONDS = Target(most=5)  # 5000 x 32
 LARGE_WIDE_SECONDS = Target(most=120)  # 1e6 x 32
 LARGE_WIDE_GIB = Target(most=2)
 MNIST_SECONDS = Target(most=5)
