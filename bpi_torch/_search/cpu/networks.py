@@ -39,3 +39,11 @@ def exchange(keys: Sequence[Memory], pairs: Pairs, read: Callable[[int], Value] 
             held[i] = key
             if last[i] == step:
                 keys[i][0] = key
+
+
+def ordered(keys: Sequence[Value]) -> list[Value]:
+    """Emit the sort of a few vectors in registers."""
+    held = list(keys)
+    for i, j in sorting(range(len(held))):
+        held[i], held[j] = held[i].min(held[j]), held[i].max(held[j])
+    return held
