@@ -114,8 +114,7 @@ class TreeIndex(SpanIndex):
         queries = self._arrange(query)
 
         def filtered(span: Span) -> None:
-            verified = np.zeros(span.stop - span.start, np.bool_)
-            tree_batch.nearest(self._tree, span, verified, tree_batch.scratch(self._tree, k))
+            verified = tree_batch.search(self._tree, span)
             if not verified.all():
                 self._alone(queries, span, verified)
 
