@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -52,16 +53,26 @@ def gathered(tensors: Sequence[Tensor], device: torch.device = HOST) -> list[Ten
 
 def moved(record: Record, device: torch.device, *, but: str = "") -> Record:
     """A named tuple or a dataclass with its tensors :func:`gathered` on ``device``, ``but`` for one."""
-    fields: dict[str, Any] = getattr(record, "_asdict", lambda: vars(record))()
-    names = [
-        name
-        for name, each in fields.items()
-        if isinstance(each, Tensor) and each.device != device and name != but
+    return moved_together([record], device, but=but)[0]
+
+
+def moved_together(records: Sequence[Record], device: torch.device, *, but: str = "") -> list[Record]:
+    """Several records :func:`moved` in one transfer."""
+    away = [
+        {
+            name: each
+            for name, each in getattr(record, "_asdict", partial(vars, record))().items()
+            if isinstance(each, Tensor) and each.device != device and name != but
+        }
+        for record in records
     ]
-    if not names:
-        return record
-    changes = dict(zip(names, gathered([fields[name] for name in names], device), strict=True))
-    return record._replace(**changes) if isinstance(record, tuple) else replace(record, **changes)  # type: ignore[attr-defined,type-var]
+    arrived = iter(gathered([each for fields in away for each in fields.values()], device))
+
+    def changed(record: Any, names: dict[str, Tensor]) -> Any:
+        changes = {name: next(arrived) for name in names}
+        return record._replace(**changes) if isinstance(record, tuple) else replace(record, **changes)
+
+    return [changed(record, names) if names else record for record, names in zip(records, away, strict=True)]
 
 
 def library(values: Any) -> Any:

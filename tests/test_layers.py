@@ -19,7 +19,7 @@ PACKAGE = "bpi_torch"
 # A part may import itself and the parts of earlier rows, but not the others of its own row.
 LAYERS = [
     ("__version__", "_errors", "_printable", "_progress"),
-    ("_devices", "_memory", "_estimate", "_learner_option", "_limits"),
+    ("_devices", "_memory", "_estimate", "_learner_option", "_limits", "_parallel"),
     ("_samples",),
     ("_search", "densities"),
     ("_density", "_options"),
@@ -40,9 +40,11 @@ APART = {("cluster", "nn")}
 
 # Other layers take from the search only what its door lists, and the protocol's types.
 DOOR, PROTOCOL = f"{PACKAGE}._search.searcher", f"{PACKAGE}._search.protocol"
-# The package exports the search's public functions, and these two tools examine or compile each back end.
+# The package exports the search's public functions, kernels are all written with its tools, and two
+# commands examine or compile each back end.
 PAST_THE_DOOR = {
     f"{PACKAGE}.__init__": f"{PACKAGE}._search.api",
+    f"{PACKAGE}._density.cpu": f"{PACKAGE}._search.cpu",
     f"{PACKAGE}._doctor": f"{PACKAGE}._search",
     f"{PACKAGE}._cli.compile": f"{PACKAGE}._search",
 }

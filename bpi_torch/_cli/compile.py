@@ -1,4 +1,4 @@
-"""Compile all CPU search kernels now, so that no later call waits for them.
+"""Compile all CPU kernels now, so that no later call waits for them.
 
 Run it once in a container image, or before jobs that start together. NUMBA_CACHE_DIR names their folder.
 """
@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _use_every_kernel(dtype: str) -> None:
     import torch
 
+    from .._measures.entropy import entropy
     from .._progress import ignore
     from .._search.backends.fused import FusedIndex
     from .._search.backends.tree import TreeIndex
@@ -30,6 +31,8 @@ def _use_every_kernel(dtype: str) -> None:
         for query, k in ((points, 1), (points, 20), (None, 20)):
             index.knn(query, [k], False, ignore)
         index.count(None, torch.ones_like(points[..., 0]), False)
+    draws = torch.Generator().manual_seed(0)
+    entropy(torch.randn(128, 128, 2, generator=draws, dtype=points.dtype), window=0, progress=False)
 
 
 def run(args: argparse.Namespace) -> int:

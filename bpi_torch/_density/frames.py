@@ -21,14 +21,21 @@ class UnresolvedError(Exception):
 
 
 class Frame(ABC):
-    """``points`` ``(B, T, d)`` to search under ``norm``."""
+    """``points`` ``(B, T, d)`` to search under ``norm``. No coordinate exceeds ``reach``, if that is known."""
 
     points: Tensor
     norm: Norm = "euclidean"
+    reach: float | None = None
 
     @abstractmethod
     def log_volume(self, radius: Tensor, rows: Tensor) -> Tensor:
         """float64 log volumes of balls ``(..., R)`` about the points ``rows`` ``(...)`` of the flat batch."""
+
+    def summed(self, radius: Tensor, rows: Tensor, chosen: slice) -> tuple[Tensor, Tensor]:
+        """The :meth:`log_volume` of balls ``(B, n, R)``: sums ``(B, R)``, and all at the ``chosen`` ranks."""
+        # With each rank contiguous, what belongs to a row broadcasts and sums in whole vectors.
+        log_volume = self.log_volume(radius.movedim(2, 0).contiguous().movedim(0, 2), rows)
+        return log_volume.movedim(2, 0).sum(2, dtype=torch.float64).T, log_volume[..., chosen]
 
     def check_resolution(self, radii: Tensor, rows: Tensor) -> None:  # noqa: B027
         """Raise :class:`UnresolvedError` if ``points`` are too coarse for ``radii`` ``(B, n, R)``."""

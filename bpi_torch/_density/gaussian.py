@@ -7,17 +7,18 @@ import math
 import torch
 from torch import Tensor
 
-from .volumes import digamma, log_ball_volume
+from .._devices import constant
+from .volumes import Count, digamma, log_ball_volume
 
 _LOG_TWO_PI = 1.8378770664093453
-_TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-9}
+TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-9}
 _TERMS_A_ROUND = 14
 MOST_SINGLE_SQUARE = (
     80  # among points of no larger squared norm, a round of the series cannot overflow float32
 )
 
 
-def log_normal_density(squared_norm: Tensor, d: int) -> Tensor:
+def log_normal_density(squared_norm: Count, d: int) -> Count:
     """The standard normal log density at points of this squared norm."""
     return -0.5 * (squared_norm + d * _LOG_TWO_PI)
 
@@ -50,43 +51,32 @@ def _log_series(a: Tensor, b: Tensor, half_d: float) -> Tensor:
     result, places, done = a, None, 0
     one = a.new_ones(())
     term = None  # the last one, over the sum so far; 1 at first
-    newest = torch.ones_like(b)  # b^n / n!, over the sum of these so far
+    newest = one  # b^n / n!, over the sum of these so far
     while len(b):
         orders = range(done + 1, done + _TERMS_A_ROUND + 1)
-        coefficients, factor = [one], 1.0
-        for n in orders:
-            factor /= n
-            coefficients.append(torch.add(coefficients[-1], newest.mul_(b), alpha=factor))
+        powers = (b[:, None] / constant(orders, b)).cumprod_(1)
+        coefficients = torch.addcmul(one, powers.cumsum(1), newest[..., None]).T.contiguous()
         last = coefficients[-1]
         total = torch.addcmul(coefficients[-2], last, a, value=1 / (half_d + orders[-1]))
         for n in reversed(orders[1:-1]):
-            torch.addcmul(coefficients[n - done - 1], total, a, value=1 / (half_d + n), out=total)
+            torch.addcmul(coefficients[n - done - 2], total, a, value=1 / (half_d + n), out=total)
         torch.addcmul(one, total, a if term is None else a * term, value=1 / (half_d + orders[0]), out=total)
 
         # The last term's share of the sum grows with the radius, so the largest ball of a centre decides.
         divisor = math.prod(half_d + n for n in orders)
-        share = _power(a.amax(0).clamp_(min=0.01), len(orders)).div_(total.amax(0)).mul_(last)
+        share = a.amax(0).clamp_(min=0.01).pow_(len(orders)).div_(total.amax(0)).mul_(last)
         if term is not None:
             share.mul_(term.amax(0))
-        left = (share > _TOLERANCE[a.dtype] * divisor).nonzero().squeeze(1)
+        left = (share > TOLERANCE[a.dtype] * divisor).nonzero().squeeze(1)
         if len(left):
             a, sums = (part.gather(1, left.expand(len(part), -1)) for part in (a, total))
-            b, newest, last = (part.index_select(0, left) for part in (b, newest, last))
-            grown = _power(a, len(orders)).div_(sums).mul_(last / divisor)
+            b, newest, last = (
+                part.index_select(0, left) for part in (b, newest * powers[:, -1] / last, last)
+            )
+            grown = a.pow(len(orders)).div_(sums).mul_(last / divisor)
             term = grown if term is None else grown.mul_(term.index_select(1, left))
-            newest.mul_(factor).div_(last)
         result = total.log_() if places is None else result.index_add_(1, places, total.log_())
         if not len(left):
             break
         places, done = left if places is None else places[left], orders[-1]
-    return result
-
-
-def _power(base: Tensor, exponent: int) -> Tensor:
-    """A whole power above 1 by repeated squaring, which is many times quicker than ``pow``."""
-    result = base
-    for bit in bin(exponent)[3:]:
-        result = base * base if result is base else result.mul_(result)
-        if bit == "1":
-            result.mul_(base)
     return result

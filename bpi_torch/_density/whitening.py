@@ -9,8 +9,10 @@ from .._devices import in_batches, send
 from .._memory import allocate, row_chunks
 from .._samples.ranks import kth_least
 from .._samples.seeds import generator
+from .._search.searcher import magnitude
+from . import cpu
 from .frames import Frame, UnresolvedError
-from .volumes import log_ball_volume, log_unit_ball, sum_of_logs
+from .volumes import log_ball_volume, log_unit_ball
 
 _MOST_PAIRS = 2**14
 _PAIRS_A_ROW = 4
@@ -19,7 +21,8 @@ _PAIRS_A_COLUMN = 20  # close pairs needed for a usable scatter matrix
 _ROUNDS = 5
 _RIDGE = 1e-13
 _MOST_STRETCH = 100
-_LEAST_SINGLE_ROWS = 2**17  # below this, a search gains little by single precision
+_JUDGED_PAIRS = 1024
+_LEAST_SINGLE_ROWS = 2**14  # of the whole batch: below this, a search gains little by single precision
 _LEAST_SHARE = 2**-18  # of a row's size: 32 steps of float32, which its second neighbour must be away
 _RANGE = 1e8  # to either side of 1: the sizes whose differences float32 can square side by side
 _CHANCE_ROWS = 2  # so many may fall short of that
@@ -51,7 +54,7 @@ class Whitened(Frame):
     The plain covariance would do for one cloud with light tails, but it flattens separate clusters into
     discs, and a few outliers decide it. With too few rows for a matrix, only the columns are scaled.
 
-    A large float64 sample is searched in single precision, unless it must be ``exact``.
+    A large float64 sample or batch is searched in single precision, unless it must be ``exact``.
     """
 
     def __init__(self, points: Tensor, seed: int, memory: int | None, *, exact: bool = True) -> None:
@@ -66,22 +69,21 @@ class Whitened(Frame):
         if size > pairs:
             first = torch.randint(size, (pairs,), generator=draws, device="cpu")
         second = (first + torch.randint(1, size, (pairs,), generator=draws, device="cpu")) % size
-        first, second = send(first, points.device), send(second, points.device)
-        fits = [_fit(points[some], first, second) for some in row_chunks(batch, pairs * d, points.device)]
-        centre, scale, matrix, self._log_det = (
-            map(torch.cat, zip(*fits, strict=True)) if fits[1:] else fits[0]
-        )
+        centre, scale, matrix = _fit(points, first, second)
+        self._log_det = scale.log().sum((1, 2))
+        if matrix is not None:
+            self._log_det += _log_det(matrix)
 
-        narrowed = points.dtype == torch.float64 and size >= _LEAST_SINGLE_ROWS and not exact
+        narrowed = points.dtype == torch.float64 and batch * size >= _LEAST_SINGLE_ROWS and not exact
         self.points = allocate(
             points.shape, torch.float32 if narrowed else points.dtype, points.device, memory
         )
         for rows in row_chunks(size, batch * d, points.device):
             scaled = _columns(points[:, rows]).sub_(centre).mul_(scale)
-            self.points[:, rows] = (matrix @ scaled if _has_matrix(size, d) else scaled).mT
+            self.points[:, rows] = (scaled if matrix is None else matrix @ scaled).mT
         if narrowed:
-            low, high = self.points.aminmax()
-            self._safe_radius = _LEAST_SHARE * d * max(1.0, float(torch.maximum(-low, high)))
+            self.reach = magnitude(self.points)
+            self._safe_radius = _LEAST_SHARE * d * max(self.reach, 1.0)
             if not self._safe_radius < _RANGE:
                 raise UnresolvedError
 
@@ -96,24 +98,20 @@ class Whitened(Frame):
     def log_volume(self, radius: Tensor, rows: Tensor) -> Tensor:
         _, size, d = self.points.shape
         log_det = self._log_det if len(self._log_det) == 1 else self._log_det.take(rows // size)
-        return log_ball_volume(self._positive(radius), d).sub_(log_det.unsqueeze(-1))
+        return log_ball_volume(self._positive(radius).double(), d).sub_(log_det.unsqueeze(-1))
 
-    def total_log_volume(self, radius: Tensor) -> Tensor:
-        """``(B, R)`` sums of :meth:`log_volume` over ``radius`` ``(B, n, R)``, with few logarithms."""
-        d = self.points.shape[2]
-        constant = radius.shape[1] * (log_unit_ball(d) - self._log_det)
-        return d * sum_of_logs(self._positive(radius), 1) + constant.unsqueeze(1)
+    def summed(self, radius: Tensor, rows: Tensor, chosen: slice) -> tuple[Tensor, Tensor]:
+        """Only the logarithm of a radius is taken in its own precision."""
+        d, logs = self.points.shape[2], self._positive(radius).log()
+        offset = (log_unit_ball(d) - self._log_det).view(-1, 1, 1)
+        sums = torch.add(offset[..., 0] * logs.shape[1], logs.sum(1, dtype=torch.float64), alpha=d)
+        return sums, torch.add(offset, logs[..., chosen], alpha=d)
 
     def _positive(self, radius: Tensor) -> Tensor:
-        """float64 radii, of which none is 0 merely because the map's rounding merged two points."""
-        wide = radius.double()
-        if self.points.shape[2] == 1 or (wide.is_cpu and wide.numpy().min() > 0):
-            return wide
-        return wide.masked_fill(wide == 0, torch.finfo(radius.dtype).eps)
-
-
-def _has_matrix(size: int, d: int) -> bool:
-    return d <= size / 4
+        """Radii of which none is 0 merely because the map's rounding merged two points."""
+        if self.points.shape[2] == 1 or (radius.is_cpu and radius[..., 0].numpy().min() > 0):
+            return radius
+        return torch.threshold(radius, 0, torch.finfo(radius.dtype).eps)
 
 
 def _columns(points: Tensor) -> Tensor:
@@ -121,37 +119,45 @@ def _columns(points: Tensor) -> Tensor:
     return points.mT.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
 
 
-def _fit(points: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The map ``matrix @ ((x - centre) * scale)`` for these pairs of rows, and its log-determinant.
-
-    With too few rows for a matrix, that is empty.
-    """
-    batch, size, d = points.shape
-    pairs = len(first)
-    if size > pairs:
-        firsts, gaps = (_columns(points.index_select(1, rows)) for rows in (first, second))
-    else:
-        firsts = _columns(points)
-        gaps = firsts.gather(2, second.expand(batch, d, -1))
-    some = firsts[..., :255] if firsts.shape[2] >= 255 else firsts.index_select(2, first[:255])
+def _fit(points: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The map ``matrix @ ((x - centre) * scale)`` for these pairs of rows. Too few rows get no matrix."""
+    (batch, size, d), pairs = points.shape, len(first)
+    rounds = _ROUNDS if _CLOSE_SHARE * min(pairs, size) >= _PAIRS_A_COLUMN * d else 0
+    rows = send(torch.stack([first, second]), points.device)
+    some = _columns(points.index_select(1, rows[0, :255]))
     centre = kth_least(some, (some.shape[2] + 1) // 2, 2)
-    for block in gaps.split(firsts.shape[2], 2):  # the first rows of the pairs come in turn
-        block -= firsts[..., : block.shape[2]]
-    others = torch.empty_like(gaps)
-    scale = 1 / torch.abs(gaps, out=others).mean(2, keepdim=True).clamp(min=torch.finfo(torch.float64).tiny)
-    gaps *= scale
+    if d <= size / 4 and cpu.pays(points):
+        from .cpu import close_pairs
 
-    if not _has_matrix(size, d):
-        return centre, scale, scale[:, :0], scale.log().sum((1, 2))
-    matrix = _whitener(gaps, torch.eye(d, dtype=gaps.dtype, device=gaps.device))
-    if _CLOSE_SHARE * min(pairs, size) >= _PAIRS_A_COLUMN * d:
-        white = torch.bmm(matrix, gaps, out=others)
-        # Single precision is twice as quick, and will do unless the map magnifies its rounding.
-        further = _close_pair_map(white.float()).double() if white.is_cpu else None
-        if further is None or not _stretch(further) < _MOST_STRETCH:
-            further = _close_pair_map(white)
-        matrix = further @ matrix
-    return centre, scale, matrix, scale.log().sum((1, 2)) + _log_det(matrix)
+        judged = min(pairs, _JUDGED_PAIRS)
+        rule = close_pairs.Rule(*rows.numpy(), rounds, judged, int(_CLOSE_SHARE * judged), _RIDGE)
+        return centre, *close_pairs.fit(points, rule)
+
+    scales, matrices = [], []
+    for part in row_chunks(batch, pairs * d, points.device):
+        firsts, gaps = _columns(points[part].index_select(1, rows.flatten())).chunk(2, 2)
+        gaps = gaps - firsts
+        scales.append(gaps.abs().mean(2, keepdim=True).clamp_(min=torch.finfo(gaps.dtype).tiny).reciprocal_())
+        if d <= size / 4:
+            matrices.append(_matrix(gaps.mul_(scales[-1]), rounds))
+    return centre, _joined(scales), _joined(matrices) if matrices else None
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return torch.cat(parts) if parts[1:] else parts[0]
+
+
+def _matrix(gaps: Tensor, rounds: int) -> Tensor:
+    identity = torch.eye(gaps.shape[1], dtype=gaps.dtype, device=gaps.device)
+    matrix = _whitener(gaps, identity)
+    if not rounds:
+        return matrix
+    white = matrix @ gaps
+    # Single precision is twice as quick, and will do unless the map magnifies its rounding.
+    further = _close_pair_map(white.float(), identity.float()).double() if white.is_cpu else None
+    if further is None or not _stretch(further) < _MOST_STRETCH:
+        further = _close_pair_map(white, identity)
+    return further @ matrix
 
 
 def _whitener(gaps: Tensor, identity: Tensor) -> Tensor:
@@ -160,13 +166,12 @@ def _whitener(gaps: Tensor, identity: Tensor) -> Tensor:
     return _inverse_root(scatter, identity).mT
 
 
-def _close_pair_map(gaps: Tensor) -> Tensor:
+def _close_pair_map(gaps: Tensor, identity: Tensor) -> Tensor:
     """The same for the short ones, found in rounds, since what is short depends on it. It overwrites them."""
-    identity = torch.eye(gaps.shape[1], dtype=gaps.dtype, device=gaps.device)
     spare, matrix = torch.empty_like(gaps), identity
     for turn in range(_ROUNDS):
         squares = torch.mul(gaps, gaps, out=spare).sum(1, keepdim=True)
-        some = squares[..., :1024]
+        some = squares[..., :_JUDGED_PAIRS]
         squares /= kth_least(some, int(_CLOSE_SHARE * some.shape[2]), 2)
         step = _whitener(
             torch.div(gaps, torch.addcmul(identity[0, 0], squares, squares, out=squares), out=spare), identity

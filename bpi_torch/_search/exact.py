@@ -54,9 +54,12 @@ class Search:
         """The same for points whose distances are taken the short way round in the columns with a period."""
         return self if period == self.period else replace(self, period=period)
 
-    def over(self, reference: Tensor, norm: Norm = "euclidean") -> Searcher:
-        """Searches of finite float32 or float64 points ``(B, M, d)``. The index is built once, on demand."""
-        return Searcher(self, reference, norm)
+    def over(self, reference: Tensor, norm: Norm = "euclidean", reach: float | None = None) -> Searcher:
+        """Searches of finite float32 or float64 points ``(B, M, d)``. The index is built once, on demand.
+
+        ``reach``, a rough bound on their :func:`magnitude`, spares a look at them.
+        """
+        return Searcher(self, reference, norm, reach)
 
     def name(
         self, reference: Tensor, queries: int, k: int, norm: Norm, own: bool, periodic: bool = False
@@ -109,9 +112,9 @@ class Searcher:
     query depends.
     """
 
-    def __init__(self, search: Search, reference: Tensor, norm: Norm) -> None:
+    def __init__(self, search: Search, reference: Tensor, norm: Norm, reach: float | None) -> None:
         self.search, self.reference, self.norm = search, reference, norm
-        self._largest = max((magnitude(reference), *search.period))
+        self._largest = max((magnitude(reference) if reach is None else reach, *search.period))
         self._built: tuple[float, Index] | None = None
 
     def knn(

@@ -1,9 +1,18 @@
 """The door to the search: all that other layers may take from it, beside the types of protocol.py."""
 
 from .backends.dense import product_dtype
-from .distances import shortest
+from .distances import magnitude, shortest
 from .exact import Search, Searcher
 from .scale.placement import parse_devices
 from .selection import select, select_on_cpu
 
-__all__ = ["Search", "Searcher", "parse_devices", "product_dtype", "select", "select_on_cpu", "shortest"]
+__all__ = [
+    "Search",
+    "Searcher",
+    "magnitude",
+    "parse_devices",
+    "product_dtype",
+    "select",
+    "select_on_cpu",
+    "shortest",
+]

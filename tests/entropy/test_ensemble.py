@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bpi_torch as bpi
+from bpi_torch import _parallel
 from bpi_torch._methods.entropy import curves, neighbours
 
 from .reference import NORMAL, ball, covers, cube, normal, rmse, unit_ball
@@ -76,7 +77,7 @@ def test_intervals_of_other_functionals_hold_the_truth():
 
 @pytest.mark.parametrize("d", [1, 3])
 def test_a_batch_equals_its_problems(d, monkeypatch):
-    monkeypatch.setattr(neighbours, "_GROUP_ROWS", 900)
+    monkeypatch.setattr(_parallel, "_GROUP_ROWS", 900)
     x = normal(2, 2, 300, d) * np.arange(1, 5).reshape(2, 2, 1, 1)
     found = bpi.renyi_entropy(x, 0.8)
     for at in np.ndindex(2, 2):

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from bpi_torch._density import volumes
 from bpi_torch._density.gaussian import log_normal_density, log_normal_volume
-from bpi_torch._density.scores import Margins
+from bpi_torch._density.margins import Margins
 from bpi_torch._density.whitening import Whitened
 
 from .reference import normal, unit_ball
@@ -75,7 +75,8 @@ def test_margins_equal_spacings_taken_one_by_one(size, tied):
         expected += special.digamma(high - low) - special.digamma(size + 1)
         expected -= np.log(np.maximum(spacing, spacing[spacing > 0].min()))
     assert_allclose(margins.log_density(0.0), expected, atol=1e-9)
-    assert_allclose(margins.log_density(0.0, slice(1, 2)), expected[:, 1:2], atol=1e-9)
+    some = Margins(torch.from_numpy(x)[None], ranks, 0, slice(1, 2))
+    assert_allclose(some.log_density(0.0), expected[:, 1:2], atol=1e-9)
     assert_allclose(margins.mean_log_density[0], expected.mean(0), atol=1e-9)
 
 

@@ -6,7 +6,7 @@ from scipy import special
 from scipy.spatial import cKDTree
 
 import bpi_torch as bpi
-from bpi_torch._density.scores import Margins
+from bpi_torch._density.margins import Margins
 from bpi_torch._density.variance import ball_noise, radius_noise, row_variance, spacing_noise
 from bpi_torch._samples.window import Window
 

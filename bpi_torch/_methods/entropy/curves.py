@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._density import cpu
 from ..._density.frames import Frame
-from ..._density.scores import Margins, Scores
+from ..._density.margins import Margins
+from ..._density.scores import Scores
 from ..._density.variance import row_variance
 from ..._density.volumes import log_typical_mass, trigamma
-from ..._density.whitening import Whitened
 from ..._devices import constant
 from ..._memory import row_chunks
 from ..._samples.window import Window
@@ -73,6 +75,15 @@ def term_noise(k: float, d: int, *, joint: bool, margins: bool) -> float:
     return joint * trigamma(k) + margins * d * trigamma(2 * k)
 
 
+def needed_ranks(functionals: Sequence[Functional], ranks: Sequence[int]) -> slice:
+    """The places of the ranks at which each row's own density is needed.
+
+    Shannon's terms are linear in ``log f``, so their means follow from those of the volumes and margins.
+    """
+    pilot, linear = pilot_place(ranks), all(isinstance(each, ShannonEntropy) for each in functionals)
+    return slice(pilot, pilot + 1) if linear else slice(0, None)
+
+
 def curves(
     x: Tensor,
     frame: Frame | None,
@@ -83,25 +94,19 @@ def curves(
     window: Window,
 ) -> list[Curve]:
     """Each functional's curve for ``x`` ``(B, T, d)``, with the density of a frame, of margins, or both."""
-    sums = [_Sums(x, functional, ranks, window, frame is not None, margins) for functional in functionals]
-    ball_entropy = x.new_zeros(len(x), len(ranks), dtype=torch.float64)
+    chosen = needed_ranks(functionals, ranks)
+    sums = [_Sums(x, each, ranks, chosen, window, frame is not None, margins) for each in functionals]
+    volumes = x.new_zeros(len(x), len(ranks), dtype=torch.float64)
     for rows, radii in _radii(x, frame, ranks, search, window):
+        log_volume = radii[..., chosen]
         if frame:
             frame.check_resolution(radii, rows)
-        if isinstance(frame, Whitened) and all(each.linear for each in sums):
-            ball_entropy += frame.total_log_volume(radii)
-            log_volumes = [frame.log_volume(radii[..., sums[0].chosen], rows)] * len(sums)
-        elif frame:
-            # With each rank contiguous, what belongs to a row broadcasts and sums in whole vectors.
-            log_volume = frame.log_volume(radii.movedim(2, 0).contiguous().movedim(0, 2), rows)
-            ball_entropy += log_volume.movedim(2, 0).sum(2, dtype=torch.float64).T
-            log_volumes = [log_volume[..., each.chosen] for each in sums]
-        else:
-            log_volumes = [radii[..., each.chosen] for each in sums]
-        for each, log_volume in zip(sums, log_volumes, strict=True):
+            total, log_volume = frame.summed(radii, rows, chosen)
+            volumes += total
+        for each in sums:
             each.add(rows, log_volume)
-    masses = [log_typical_mass(k, sums[0].m) for k in ranks]
-    ball_entropy = ball_entropy / x.shape[1] - constant(masses, ball_entropy)
+    negatives = constant([-log_typical_mass(k, sums[0].m) for k in ranks], volumes)
+    ball_entropy = torch.add(negatives, volumes, alpha=1 / x.shape[1])
     misfit = None if margins is None else ball_entropy.new_zeros(len(x))
     if isinstance(frame, Scores):
         misfit = (frame.entropy - ball_entropy[:, : sums[0].pilot + 1][:, -3:].mean(1)).abs()
@@ -118,15 +123,17 @@ def _radii(
     batch, size, _ = x.shape
     found: Iterable[tuple[Tensor, Tensor]]
     if frame and batch == 1:
-        blocks = search.over(frame.points, frame.norm).blocks(None, ranks, window=window)
+        blocks = search.over(frame.points, frame.norm, frame.reach).blocks(None, ranks, window=window)
         found = ((block.rows.unsqueeze(0), block.distances.unsqueeze(0)) for block in blocks)
     else:
         radii = x.new_zeros((), dtype=torch.float64).expand(batch, size, len(ranks))
         if frame:
-            radii = search.over(frame.points, frame.norm).knn(None, ranks, window=window)[0]
+            radii = search.over(frame.points, frame.norm, frame.reach).knn(None, ranks, window=window)[0]
         found = [(torch.arange(batch * size, device=x.device).view(batch, size), radii)]
     for rows, radii in found:
-        for part in row_chunks(rows.shape[1], batch * len(ranks), x.device):
+        # Only torch's own work on the CPU gains by chunks that fit the cache.
+        chunked = x.is_cpu and not cpu.pays(x)
+        for part in row_chunks(rows.shape[1], batch * len(ranks)) if chunked else [slice(None)]:
             yield rows[:, part], radii[:, part]
 
 
@@ -138,6 +145,7 @@ class _Sums:
         x: Tensor,
         functional: Functional,
         ranks: Sequence[int],
+        chosen: slice,
         window: Window,
         joint: bool,
         margins: Margins | None,
@@ -151,22 +159,21 @@ class _Sums:
         self.kept = x.new_empty(
             batch * -(-size // self.stride) + 1, dtype=torch.float64
         )  # the last takes the rest
-        self.offsets = constant(
-            [joint * log_typical_mass(k, self.m, functional.power) for k in ranks], self.kept
-        )
-        # Shannon's terms are linear in log f, so their means follow from those of the volumes and margins.
         self.linear, self.margins = isinstance(functional, ShannonEntropy), margins
-        self.chosen = slice(self.pilot, self.pilot + 1) if self.linear else slice(None)
-        self.log_margins = None if margins is None else margins.log_density(functional.power, self.chosen)
+        at_pilot = self.pilot - chosen.start
+        self.used = slice(at_pilot, at_pilot + 1) if self.linear else slice(None)
+        masses = [joint * log_typical_mass(k, self.m, functional.power) for k in ranks[chosen][self.used]]
+        self.offsets = constant(masses, self.kept)
+        self.log_margins = None if margins is None else margins.log_density(functional.power)[:, self.used]
         # With margins, several Beta laws add their noise; a general g is corrected for one of equal variance.
         self.noise_k = [0.5 + 1 / term_noise(k, d, **self.kind) if margins else k for k in ranks]
-        self.total = self.kept.new_zeros(batch, len(ranks))
+        self.total = self.kept.new_zeros(0 if self.linear else batch, len(ranks))
         self.level: Tensor | None = None
 
     def add(self, rows: Tensor, log_volume: Tensor) -> None:
         """Take the log volumes ``(B, n, r)`` of ``rows`` at the ``chosen`` ranks."""
         functional = self.functional
-        log_f = self.offsets[self.chosen] - log_volume
+        log_f = self.offsets - log_volume[..., self.used]
         if self.log_margins is not None:
             log_f += self.log_margins.index_select(0, rows.flatten()).view_as(log_f)
         at_pilot = log_f[..., 0 if self.linear else self.pilot]
@@ -192,39 +199,54 @@ class _Sums:
     def _values(self, ball_entropy: Tensor) -> Tensor:
         if self.level is not None:
             return self.functional.link(self.total / self.x.shape[1], self.level.squeeze(-1))[0]
-        joint = ball_entropy * self.kind["joint"]
-        return joint if self.margins is None else joint - self.margins.mean_log_density
+        if self.margins is None:
+            return ball_entropy
+        return (ball_entropy if self.kind["joint"] else 0) - self.margins.mean_log_density
 
     def curve(self, ball_entropy: Tensor, misfit: Tensor | None) -> Curve:
-        functional, (batch, size, d) = self.functional, self.x.shape
-        values = self._values(ball_entropy)
-        log_f, k = self.kept[:-1].view(batch, -1), self.ranks[self.pilot]
-        plug = PlugIn(functional, log_f, self.x[:, :: self.stride], self.noise_k[self.pilot], self.m)
-        first, second = plug.slopes
-        tiny = torch.finfo(torch.float64).tiny ** 0.25
-        absolute, squares = first.abs().mean(-1).clamp(min=tiny), first.square().mean(-1).clamp(min=tiny**2)
-        tail_power = -(first * second).mean(-1) / squares
-        own = term_noise(k + functional.power, d, **self.kind)
-        # The noise of log f adds to the spread of the terms and to the mean square of their slopes.
-        excess = 1 + tail_power.square() * own
-        influence = variance = row_variance(log_f)
-        if self.window or not self.linear:
-            influence = row_variance(plug.terms + first, self.window.every(self.stride))
-        influence = influence - (first + second).square().mean(-1) * own / excess
+        (batch, size, d), k = self.x.shape, self.ranks[self.pilot]
+        log_f = self.kept[:-1].view(batch, -1)
+        variance, mean = torch.var_mean(log_f, 1)
+        varentropy = (variance - term_noise(k, d, **self.kind)).clamp_(min=0)
+        if self.linear and not self.window:
+            slopes = _Slopes(*constant([[1, 1, 1, 0, 1 / log_f.shape[1]]], log_f).expand(batch, -1).T)
+            influence, terms = varentropy, mean[:, None] - log_f
+        else:
+            plug = PlugIn(self.functional, log_f, self.x[:, :: self.stride], self.noise_k[self.pilot], self.m)
+            (slopes, influence), terms = self._influence(plug), plug.terms - plug.value[:, None]
         return Curve(
             ranks=self.ranks,
             size=size,
             d=d,
-            power=functional.power,
-            values=values,
+            power=self.functional.power,
+            values=self._values(ball_entropy),
             copula_misfit=misfit,
-            sampling_variance=influence.clamp(min=0) / size,
-            slope_mean=-first.mean(-1).expand(batch),
-            slope_size=absolute.expand(batch),
-            slope_rms=(squares / excess).sqrt().expand(batch),
-            tail_power=tail_power.expand(batch),
-            leverage=(first.abs().amax(-1) / absolute / log_f.shape[1]).expand(batch),
-            varentropy=(variance - term_noise(k, d, **self.kind)).clamp(min=0),
+            sampling_variance=influence / size,
+            **{name: figure.expand(batch) for name, figure in slopes._asdict().items()},
+            varentropy=varentropy,
             ball_entropy=ball_entropy,
-            terms=plug.terms - plug.value.unsqueeze(-1) if self.stride == 1 else None,
+            terms=terms if self.stride == 1 else None,
         )
+
+    def _influence(self, plug: PlugIn) -> tuple[_Slopes, Tensor]:
+        """How the terms answer to ``log f``, and the variance of a row's influence without its noise."""
+        first, second = plug.slopes
+        tiny = torch.finfo(torch.float64).tiny ** 0.25
+        absolute, squares = first.abs().mean(-1).clamp(min=tiny), first.square().mean(-1).clamp(min=tiny**2)
+        tail_power = -(first * second).mean(-1) / squares
+        own = term_noise(self.ranks[self.pilot] + self.functional.power, self.x.shape[2], **self.kind)
+        # The noise of log f adds to the spread of the terms and to the mean square of their slopes.
+        excess = 1 + tail_power.square() * own
+        influence = row_variance(plug.terms + first, self.window.every(self.stride))
+        influence = influence - (first + second).square().mean(-1) * own / excess
+        leverage = first.abs().amax(-1) / absolute / plug.terms.shape[1]
+        slopes = _Slopes(-first.mean(-1), absolute, (squares / excess).sqrt(), tail_power, leverage)
+        return slopes, influence.clamp(min=0)
+
+
+class _Slopes(NamedTuple):
+    slope_mean: Tensor
+    slope_size: Tensor
+    slope_rms: Tensor
+    tail_power: Tensor
+    leverage: Tensor

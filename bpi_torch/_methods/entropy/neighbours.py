@@ -12,19 +12,21 @@ import torch
 from torch import Tensor
 
 from ..._density.frames import Frame, Torus, UnresolvedError
-from ..._density.scores import Margins, Scores
+from ..._density.margins import Margins
+from ..._density.scores import Scores
 from ..._density.volumes import trigamma
 from ..._density.whitening import Whitened
-from ..._devices import algebra_device, moved, send
+from ..._devices import algebra_device, moved, moved_together, send
 from ..._errors import InputError
 from ..._options import Run
+from ..._parallel import in_groups
 from ..._samples.circles import closed
 from ..._samples.seeds import generator
 from ..._samples.window import Window
 from ..._search.searcher import Search
 from ..common.functionals import Functional, RenyiEntropy, TsallisEntropy
 from ..common.outcome import Job, Outcome
-from .curves import Curve, curves, pilot_place, term_noise
+from .curves import Curve, curves, needed_ranks, pilot_place, term_noise
 from .frames import weighted_frames
 from .leave_one_out import others
 
@@ -32,7 +34,6 @@ from .leave_one_out import others
 _MOST_K, _LEAST_K = 128, 8
 _NEIGHBOUR_BUDGET = 2**23  # rows times k; extrapolation needs less reach as the noise falls
 _FINE_ROWS = 2**16  # up to here, two ranks an octave
-_GROUP_ROWS, _DEVICE_GROUP_ROWS = 2**17, 2**20  # problems of a batch are taken this many rows at a time
 _ALL_SCORED, _LEAST_SCORED, _MOST_SCORED = 2**17, 2**15, 2**20  # rows
 
 _ROWS_A_COLUMN = 4  # fewer do not determine the correlations of the normal scores
@@ -81,12 +82,13 @@ def _outcomes(method: Settings, functionals: Sequence[Functional], job: Job) -> 
     on_log_scale = [
         RenyiEntropy(each.alpha) if isinstance(each, TsallisEntropy) else each for each in functionals
     ]
-    step = max(1, (_GROUP_ROWS if job.points.is_cpu else _DEVICE_GROUP_ROWS) // size)
-    groups = []
-    for start in range(0, batch, step):
-        found, normal = frame_curves(method, on_log_scale, job, slice(start, start + step))
-        groups.append([_figures(frames, normal, job.keep_terms) for frames in found])
-    ranks = found[0][0].ranks
+
+    def figures(problems: slice) -> list[dict[str, Tensor]]:
+        found, normal = frame_curves(method, on_log_scale, job, problems)
+        return [_figures(frames, normal, job.keep_terms) for frames in found]
+
+    groups = list(in_groups(figures, batch, size, job.points.device))
+    ranks = _ranks(method, first_rank(on_log_scale[0]), size, job.run.window)
     outcomes = []
     for functional, parts in zip(functionals, zip(*groups, strict=True), strict=True):
         joined = (
@@ -112,7 +114,7 @@ def _outcomes(method: Settings, functionals: Sequence[Functional], job: Job) -> 
 def _figures(frames: Sequence[Curve], normal: Tensor, keep_terms: bool) -> dict[str, Tensor]:
     """The value, its errors, the diagnostics and the centred terms of one functional."""
     linear = frames[0]
-    found = weighted_frames([moved(curve, algebra_device(normal), but="terms") for curve in frames])
+    found = weighted_frames(moved_together(frames, algebra_device(normal), but="terms"))
     figures = {**moved(found, normal.device)._asdict(), "curve": linear.values, "normal": normal}
     return {**figures, "terms": linear.terms} if keep_terms and linear.terms is not None else figures
 
@@ -174,7 +176,7 @@ def _scored(
     reach = method.k or max(_MOST_K // 4, 2 * least)
     method = method if size == total else replace(method, k=min(reach, size // 8))
     ranks = _ranks(method, max(least, min(first, (method.k or size // 2) - 1)), size, window)
-    margins = Margins(x, ranks, run.seed)
+    margins = Margins(x, ranks, run.seed, needed_ranks(wanted, ranks))
     frame = Scores(margins.places, run.seed) if d > 1 else None
     normal = (frame.entropy if frame else 0) - margins.mean_log_density[:, pilot_place(ranks)]
     return curves(x, frame, margins, ranks, wanted, run.search, window), normal

@@ -29,8 +29,8 @@ class NotCompiledError(Exception):
 
 @functools.cache
 def edition() -> str:
-    """Kernels call into each other's files, so a change to any file of this folder outdates them all."""
-    sources = b"".join(map(Path.read_bytes, sorted(_HERE.glob("*.py"))))
+    """Kernels call into each other's files, so a change to any file of a ``cpu`` folder outdates them all."""
+    sources = b"".join(map(Path.read_bytes, sorted(_HERE.parents[1].glob("*/cpu/*.py"))))
     return f"kernels-{hashlib.sha256(sources).hexdigest()[:16]}"
 
 

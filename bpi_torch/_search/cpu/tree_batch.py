@@ -86,7 +86,12 @@ def _search_lanes(
 ) -> Value:
     """Answer the queries from ``first`` to ``last``, which share a leaf. Returns how many are verified."""
     ranks, start, _, places, distances, indices = span
-    origin, d, width, leaves = start - problem * tree.size, tree.columns, ranks.shape[0], groups.tiles.shape[0]
+    origin, d, width, leaves = (
+        start - problem * tree.size,
+        tree.columns,
+        ranks.shape[0],
+        groups.tiles.shape[0],
+    )
     tiles, order = tree.tiles + problem * leaves * d * LEAF, tree.order + problem * leaves * LEAF
     x, exact, ranked = groups.x.by(LANES), exact.by(LANES), groups.ranked.by(LANES)
     queries, in_place = [(first + lane).min(last) for lane in range(LANES)], places.shape[0].equals(0)
@@ -155,7 +160,9 @@ def _search_lanes(
 
 
 @kernel
-def nearest(tree: Tree, span: Span, tail: int, verified: np.ndarray, groups: Groups, exact: np.ndarray) -> None:
+def nearest(
+    tree: Tree, span: Span, tail: int, verified: np.ndarray, groups: Groups, exact: np.ndarray
+) -> None:
     size = tree.size
     for problem in range(span.start // size, (span.stop - 1) // size + 1):
         done, scale = 0, _coarsen(tree.tiles, tree, problem, tail, groups)
