@@ -70,7 +70,7 @@ def moved_together(records: Sequence[Record], device: torch.device, *, but: str 
 
     def changed(record: Any, names: dict[str, Tensor]) -> Any:
         changes = {name: next(arrived) for name in names}
-        return record._replace(**changes) if isinstance(record, tuple) else replace(record, **changes)
+        return record._replace(**changes) if hasattr(record, "_replace") else replace(record, **changes)
 
     return [changed(record, names) if names else record for record, names in zip(records, away, strict=True)]
 

@@ -21,7 +21,7 @@ class UnresolvedError(Exception):
 
 
 class Frame(ABC):
-    """``points`` ``(B, T, d)`` to search under ``norm``. No coordinate exceeds ``reach``, if that is known."""
+    """``points`` ``(B, T, d)`` to search under ``norm``. A known ``reach`` bounds their coordinates."""
 
     points: Tensor
     norm: Norm = "euclidean"

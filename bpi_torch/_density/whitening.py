@@ -130,7 +130,9 @@ def _fit(points: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor,
         from .cpu import close_pairs
 
         judged = min(pairs, _JUDGED_PAIRS)
-        rule = close_pairs.Rule(*rows.numpy(), rounds, judged, int(_CLOSE_SHARE * judged), _RIDGE)
+        rule = close_pairs.Rule(
+            first.numpy(), second.numpy(), rounds, judged, int(_CLOSE_SHARE * judged), _RIDGE
+        )
         return centre, *close_pairs.fit(points, rule)
 
     scales, matrices = [], []

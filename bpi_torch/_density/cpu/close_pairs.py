@@ -39,7 +39,7 @@ class Room(NamedTuple):
 
 
 def fit(points: Tensor, rule: Rule) -> tuple[Tensor, Tensor]:
-    """The scales ``(B, d, 1)`` of the columns, and the lower triangular maps ``(B, d, d)`` that follow them."""
+    """The scales ``(B, d, 1)`` of the columns, and the lower triangular maps ``(B, d, d)`` after them."""
     batch, _, d = points.shape
     rows, padded = points.contiguous().numpy(), -(-len(rule.first) // _LANES) * _LANES
     scales, maps = np.empty((batch, d)), np.tile(np.eye(d), (batch, 1, 1))
@@ -78,7 +78,7 @@ def _scaled_gaps(gaps: Memory, points: Memory, rule: Rule, j: Value) -> Real:
 
 @primitive
 def _scatter(room: Room, pairs: Value, inverse: Value) -> None:
-    """The lower triangle of the pairs' scatter matrix. Weights fall steeply beyond a square of 1 / inverse."""
+    """The lower triangle of the scatter matrix. Weights fall steeply beyond a square of 1 / inverse."""
     (d, padded), gaps, products = room.gaps.shape, room.gaps.by(_LANES), room.products.by(4)
 
     def some(at: Value) -> None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._search.cpu.emit import primitive, repeat, until
-from ..._search.cpu.jit import kernel
+from ..._search.cpu.jit import emitted
 from ..._search.cpu.simd import Memory, Value
 from ..._search.cpu.threads import run, spans
 from .logarithm import log
@@ -39,7 +39,7 @@ def summed(
     """A sum is NaN if a series has overflowed."""
     batch, rows, ranks = radius.shape
     volumes, sums = np.empty((ranks, batch, rows + -rows % _LANES), np.float32), np.empty((batch, ranks))
-    balls = Balls(*(each.contiguous().numpy() for each in (radius, squares, offsets)), volumes)
+    balls = Balls._make([*(each.contiguous().numpy() for each in (radius, squares, offsets)), volumes])
     law = Law(*map(np.float32, law))
     run(lambda span: _sum(balls, law, sums, *span), spans(batch, 1 + 2**12 // rows, 1 + 2**16 // rows))
     return torch.from_numpy(sums), torch.from_numpy(volumes[chosen, :, :rows]).permute(1, 2, 0)
@@ -81,7 +81,7 @@ def _add_lanes(balls: Balls, law: Law, sums: Memory, problem: Value, first: Valu
     repeat(ranks, rank)
 
 
-@kernel
+@emitted
 def _sum(balls: Balls, law: Law, sums: np.ndarray, start: int, stop: int) -> None:
     for problem in range(start, stop):
         for at in range(sums.shape[1]):

@@ -10,6 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._options import Run
+from ..._parallel import in_groups
+from ..._progress import progress_bar
 from .bounds import moved, tightest
 from .outcome import Outcome, is_symmetric
 
@@ -31,6 +34,36 @@ def mapped(outcome: Outcome, change: Callable[[Tensor], Tensor]) -> Outcome:
     return replace(
         outcome, diagnostics=diagnostics, **{name: own(getattr(outcome, name)) for name in _BATCHED}
     )
+
+
+def by_groups(estimate: Callable[[slice, Run], Sequence[Outcome]], points: Tensor, run: Run) -> list[Outcome]:
+    """The outcomes for ``points`` ``(B, T, d)``, from those that ``estimate`` gives for a slice of them."""
+    batch, rows, _ = points.shape
+    quiet = replace(run, search=replace(run.search, progress=False))
+
+    def work(problems: slice) -> Sequence[Outcome]:
+        return estimate(problems, run if problems == slice(0, batch) else quiet)
+
+    found = []
+    with progress_bar(batch, "estimate", "problem", batch > 1 and run.search.progress) as advance:
+        for outcomes in in_groups(work, batch, rows, points.device):
+            found.append(outcomes)
+            advance(len(outcomes[0].value))
+    return list(map(_concatenated, zip(*found, strict=True)))
+
+
+def _concatenated(outcomes: Sequence[Outcome]) -> Outcome:
+    """One batch from the outcomes of its groups, which all have the same figures."""
+
+    def joined(figures: Sequence[Any]) -> Any:
+        return torch.cat(list(figures)) if isinstance(figures[0], Tensor) else figures[0]
+
+    first = outcomes[0]
+    if len(outcomes) == 1:
+        return first
+    diagnostics = {name: joined([each.diagnostics[name] for each in outcomes]) for name in first.diagnostics}
+    batched = {name: joined([getattr(each, name) for each in outcomes]) for name in _BATCHED}
+    return replace(first, diagnostics=diagnostics, **batched)
 
 
 def stacked(outcomes: Sequence[Outcome]) -> Outcome:

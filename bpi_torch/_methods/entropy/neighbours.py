@@ -19,11 +19,11 @@ from ..._density.whitening import Whitened
 from ..._devices import algebra_device, moved, moved_together, send
 from ..._errors import InputError
 from ..._options import Run
-from ..._parallel import in_groups
 from ..._samples.circles import closed
 from ..._samples.seeds import generator
 from ..._samples.window import Window
 from ..._search.searcher import Search
+from ..common.batches import by_groups
 from ..common.functionals import Functional, RenyiEntropy, TsallisEntropy
 from ..common.outcome import Job, Outcome
 from .curves import Curve, curves, needed_ranks, pilot_place, term_noise
@@ -77,46 +77,39 @@ def _ranks(method: Settings, first: int, size: int, window: Window) -> list[int]
 
 
 def _outcomes(method: Settings, functionals: Sequence[Functional], job: Job) -> list[Outcome]:
-    batch, size, _ = job.points.shape
     # Tsallis entropies are extrapolated as Renyi's, on the log scale, so that the two agree.
     on_log_scale = [
         RenyiEntropy(each.alpha) if isinstance(each, TsallisEntropy) else each for each in functionals
     ]
 
-    def figures(problems: slice) -> list[dict[str, Tensor]]:
-        found, normal = frame_curves(method, on_log_scale, job, problems)
-        return [_figures(frames, normal, job.keep_terms) for frames in found]
+    def outcomes(problems: slice, run: Run) -> list[Outcome]:
+        found, normal = frame_curves(method, on_log_scale, replace(job, run=run), problems)
+        pairs = zip(functionals, found, strict=True)
+        return [_outcome(method, functional, frames, normal, job.keep_terms) for functional, frames in pairs]
 
-    groups = list(in_groups(figures, batch, size, job.points.device))
-    ranks = _ranks(method, first_rank(on_log_scale[0]), size, job.run.window)
-    outcomes = []
-    for functional, parts in zip(functionals, zip(*groups, strict=True), strict=True):
-        joined = (
-            {name: torch.cat([part[name] for part in parts]) for name in parts[0]} if parts[1:] else parts[0]
-        )
-        if isinstance(functional, TsallisEntropy):
-            joined = _as_tsallis(joined, functional)
-        value, stderr, bias_error = (joined.pop(name) for name in ("value", "stderr", "bias_error"))
-        outcomes.append(
-            Outcome(
-                replace(method, k=ranks[-1]),
-                value,
-                stderr.square(),
-                bias_error,
-                terms=joined.pop("terms") + value.unsqueeze(-1) if "terms" in joined else None,
-                diagnostics={"k": tuple(ranks), **joined},
-                in_nats=("curve", "curve_stderr", "frame_values", "normal"),
-            )
-        )
-    return outcomes
+    return by_groups(outcomes, job.points, job.run)
 
 
-def _figures(frames: Sequence[Curve], normal: Tensor, keep_terms: bool) -> dict[str, Tensor]:
-    """The value, its errors, the diagnostics and the centred terms of one functional."""
+def _outcome(
+    method: Settings, functional: Functional, frames: Sequence[Curve], normal: Tensor, keep_terms: bool
+) -> Outcome:
     linear = frames[0]
     found = weighted_frames(moved_together(frames, algebra_device(normal), but="terms"))
     figures = {**moved(found, normal.device)._asdict(), "curve": linear.values, "normal": normal}
-    return {**figures, "terms": linear.terms} if keep_terms and linear.terms is not None else figures
+    if keep_terms and linear.terms is not None:
+        figures["terms"] = linear.terms
+    if isinstance(functional, TsallisEntropy):
+        figures = _as_tsallis(figures, functional)
+    value, stderr, bias_error = (figures.pop(name) for name in ("value", "stderr", "bias_error"))
+    return Outcome(
+        replace(method, k=linear.ranks[-1]),
+        value,
+        stderr.square(),
+        bias_error,
+        terms=figures.pop("terms") + value.unsqueeze(-1) if "terms" in figures else None,
+        diagnostics={"k": tuple(linear.ranks), **figures},
+        in_nats=("curve", "curve_stderr", "frame_values", "normal"),
+    )
 
 
 def frame_curves(

@@ -24,6 +24,7 @@ from ..._devices import algebra_device, constant, moved
 from ..._options import Run
 from ..._samples.table import Table
 from ..common.allowances import too_weak
+from ..common.batches import by_groups
 from ..common.constants import InformationConstants, UnseenConstants
 from ..common.outcome import Outcome
 from ..entropy.leave_one_out import others
@@ -54,10 +55,19 @@ def neighbour_information(method: Any, parts: Sequence[Table], given: Table, run
     circles = any(part.period for part in (*parts, given))  # wide cubes, never turned, overstate their ridges
     k = method.k or default_k(rows, any(part.discrete for part in parts) or circles)
     others(rows, run.window, k)
+
+    def outcome(problems: slice, own: Run) -> list[Outcome]:
+        *some, condition = (part.map(lambda points: points[problems]) for part in (*parts, given))
+        return [_outcome(replace(method, k=k), some, condition, own)]
+
+    return by_groups(outcome, given.numbers, run)[0]
+
+
+def _outcome(method: Any, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
     if given.discrete:  # a monotone map of its own for each class of the condition changes nothing
         *parts, given = (scores_within(part, given.labels) for part in (*parts, given))
-    curve, terms, dimension = information_curve(parts, given, octaves(k), run.search, run.window)
-    outcome = outcome_of(replace(method, k=k), curve, terms, InformationConstants())
+    curve, terms, dimension = information_curve(parts, given, octaves(method.k), run.search, run.window)
+    outcome = outcome_of(method, curve, terms, InformationConstants())
     above = outcome.bias_or_zero.hypot(shrinkage_error(curve, outcome.value, UnseenConstants()))
     return replace(
         outcome,

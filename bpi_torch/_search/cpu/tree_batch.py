@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from .emit import Real, either, fold, primitive, repeat, when
-from .jit import kernel
+from .jit import emitted
 from .metric import ROUNDOFF, distance, reduced
 from .results import Span, prefetch
 from .select import extent
@@ -159,7 +159,7 @@ def _search_lanes(
     return sure.ones()
 
 
-@kernel
+@emitted
 def nearest(
     tree: Tree, span: Span, tail: int, verified: np.ndarray, groups: Groups, exact: np.ndarray
 ) -> None:
