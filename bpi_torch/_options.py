@@ -21,11 +21,11 @@ from ._errors import (
 from ._learner_option import checked_learner
 from ._samples.circles import with_periods
 from ._samples.cleaning import Cleaning
-from ._samples.order import correlation_length, is_sorted
+from ._samples.order import correlation_length, is_sorted, middle_rows
+from ._samples.overview import Overview
 from ._samples.periods import Period
-from ._samples.rows import Rows
+from ._samples.rows import Rows, Totals
 from ._samples.sample import Sample
-from ._samples.thinning import effective_size
 from ._samples.window import INDEPENDENT, Window
 from ._search.searcher import Search, parse_devices
 
@@ -165,24 +165,28 @@ class Run:
             for warning in sample.warnings:
                 self.warn(warning)
 
-    def examine_rows(self, sample: Sample, points: Tensor | None = None) -> None:
-        """Settle :attr:`rows` and :attr:`window` for a sample. ``points`` hold all its variables."""
-        points = (sample.points if points is None else points).detach()
-        size = points.shape[1]
+    def expect_order(self, sample: Sample, *blocks: Tensor) -> None:
+        """Announce what :meth:`examine_rows` will read."""
+        if self.rows.groups is None and not isinstance(self.asked_window, int):
+            sample.overview.expect(middle_rows, blocks or [sample.points])
+
+    def examine_rows(self, sample: Sample, *blocks: Tensor) -> None:
+        """Settle :attr:`rows` and :attr:`window` for a sample. ``blocks`` hold all its variables."""
+        blocks = blocks or (sample.points,)
+        size, device = blocks[0].shape[1], blocks[0].device
         if self.rows:
             self.rows = self.rows.of_sample(sample)
         if self.rows.weights is not None:
-            self.note(
-                f"The weights leave an effective sample size of {effective_size(self.rows.weights):,.0f}."
-            )
+            self.note(f"The weights leave an effective sample size of {self.rows.totals.effective:,.0f}.")
         if self.rows.groups is None:
-            self.window = self.rows.window(self._lag(points), size, points.device)
+            self.window = self.rows.window(self._lag(blocks, sample.overview), size, device)
         elif self.asked_window is None:
-            self.window = self.rows.window(None, size, points.device)
+            self.window = self.rows.window(None, size, device)
             self._count_groups(self.rows.groups, self.rows.weights)
         else:
-            order = self.rows.order(size, points.device)
-            self.window = self.rows.window(self._lag(points[:, order]), size, points.device)
+            order = self.rows.order(size, device)
+            lag = self._lag([block.detach()[:, order] for block in blocks], Overview())
+            self.window = self.rows.window(lag, size, device)
 
     def periodic(self, period: Period) -> Run:
         """The run of points whose columns have this ``period``, with the same notes and warnings."""
@@ -194,18 +198,18 @@ class Run:
             return dict(samples)
         return with_periods(samples, self.asked_period, self.rows.weights)
 
-    def _lag(self, points: Tensor) -> int:
+    def _lag(self, blocks: Sequence[Tensor], overview: Overview) -> int:
         """How far apart rows depend on each other. If no window was given, that is 0 or a warning."""
         if isinstance(self.asked_window, int):
-            lag = -(-self.asked_window // self.stride)
-            if 8 * lag > points.shape[1]:
+            lag, size = -(-self.asked_window // self.stride), blocks[0].shape[1]
+            if 8 * lag > size:
                 raise InputError(
-                    f"window={self.asked_window} is too long for {points.shape[1] * self.stride} rows. "
-                    f"Pass at most {points.shape[1] // 8 * self.stride}, or add rows."
+                    f"window={self.asked_window} is too long for {size * self.stride} rows. "
+                    f"Pass at most {size // 8 * self.stride}, or add rows."
                 )
             return lag
-        lag = correlation_length(points)
-        if not lag or is_sorted(points):
+        lag = correlation_length(*blocks, overview=overview)
+        if not lag or is_sorted(*blocks):
             return 0
         if self.asked_window == "auto":
             self.note(f"Rows up to {lag * self.stride} apart were treated as dependent.")
@@ -220,7 +224,7 @@ class Run:
 
     def _count_groups(self, groups: Tensor, weights: Tensor | None) -> None:
         totals = self.rows.of_groups(torch.ones_like(groups).double() if weights is None else weights)
-        count, worth = int(totals.count_nonzero()), effective_size(totals)
+        _, worth, count, _ = Totals.of(totals)
         remedy = "If rows of a group depend only on those near in time, pass window='auto'."
         if count < 2:
             raise InputError(f"All rows are of one group, and the standard error comes from groups. {remedy}")

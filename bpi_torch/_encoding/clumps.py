@@ -14,11 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import Values, gathered, library, send
+from .._devices import HOST, Values, library, send
 from .._memory import row_chunks
 from .._samples.grids import surprise
+from .._samples.overview import beside, spaced_rows
 from .._samples.ranks import least_, sort_
 from .._samples.repeats import firsts, row_keys
+from .._samples.variable import Sample, sources
 from .._search.searcher import Search
 
 _NEIGHBOURS = 32  # the gap is sought among the nearer two thirds
@@ -29,21 +31,30 @@ _FALSE_DISCOVERIES = 0.05
 # Budgets of time and memory.
 _PROBES, _CLOSEST_PROBES, _PILOT_ROWS = 24, 8, 256
 _SLAB_SHARE, _LEAST_SLAB, _MOST_SLAB = 64, 2**9, 2**14
+_HOST_PRODUCTS = 2**20  # so few multiplications take less time than a trip to the device
 _PRODUCT_PRECISION, _FURTHEST = 1e-7, 1e6  # in extents of the pilot rows, for distances from a matrix product
 
 
-def may_clump(samples: Sequence[Tensor], steps: np.ndarray) -> bool:
-    """A quick test of a few rows of the ``samples`` ``(T, d)``, which were rounded to ``steps`` ``(d,)``.
+def expect_clumps(samples: Sequence[Sample]) -> None:
+    """Announce the figures with which :func:`may_clump` begins."""
+    samples[0].overview.expect(spaced_rows, sources(samples), _PILOT_ROWS)
+    if samples[0].shape[1] <= _LEAST_SLAB:
+        samples[0].overview.expect(spaced_rows, sources(samples), _LEAST_SLAB)
+
+
+def may_clump(sides: Sequence[Sequence[Sample]], steps: np.ndarray) -> bool:
+    """A quick test of a few rows of one or two ``sides``, which were rounded to ``steps`` ``(d,)``.
 
     Rows spaced evenly through each sample show clumps that are common. The rows that are closest to the next
     in the order of a column show clumps that are rare but tight.
     """
-    if sum(map(len, samples)) < _NEIGHBOURS:
+    if sum(side[0].shape[1] for side in sides) < _NEIGHBOURS:
         return False
-    smallest = min(samples, key=len)
-    pilot = np.sort(smallest[:: -(-len(smallest) // _PILOT_ROWS)].numpy(force=True).T).astype(np.float64)
+    smallest = min(sides, key=lambda side: side[0].shape[1])
+    pilot = smallest[0].overview.read(spaced_rows, sources(smallest), _PILOT_ROWS).numpy()
+    pilot = np.sort(pilot.T).astype(np.float64)
     column = int((pilot[:, 1:] != pilot[:, :-1]).sum(1).argmax())
-    slabs, extent = _slabs(samples, column, pilot[column]), pilot[:, -1] - pilot[:, 0]
+    slabs, extent = _slabs(sides, column, pilot[column]), pilot[:, -1] - pilot[:, 0]
     extent[extent == 0] = np.inf
     lines = np.array(np.concatenate(slabs).T, dtype=np.float64, order="C")
     lines -= pilot[:, pilot.shape[1] // 2, None]
@@ -62,7 +73,8 @@ def may_clump(samples: Sequence[Tensor], steps: np.ndarray) -> bool:
         start += len(slab)
     probes = np.concatenate([order[closest], *spaced])
 
-    squares = np.maximum(_least_squares(lines, probes, samples[0].device), _PRODUCT_PRECISION**2)
+    device = smallest[0].points.device if lines.size * len(probes) > _HOST_PRODUCTS else HOST
+    squares = np.maximum(_least_squares(lines, probes, device), _PRODUCT_PRECISION**2)
     exact = to_next[closest]
     np.minimum(squares[:_CLOSEST_PROBES, 1], exact, out=squares[:_CLOSEST_PROBES, 1], where=exact > 0)
     pvalues = _gaps(np.sqrt(squares), _scaled_steps(steps, pilot, extent))[2]
@@ -143,27 +155,35 @@ def _least_squares(lines: np.ndarray, probes: np.ndarray, device: torch.device) 
     return np.asarray((torch.cat(least) if least[1:] else least[0]).numpy(force=True) + norms[probes, None])
 
 
-def _slabs(samples: Sequence[Tensor], column: int, pilot: np.ndarray) -> list[np.ndarray]:
+def _slabs(sides: Sequence[Sequence[Sample]], column: int, pilot: np.ndarray) -> list[np.ndarray]:
     """The rows in a thin slice across a column, by its sorted ``pilot`` values. It keeps clumps whole."""
-    rows = sum(map(len, samples))
+    rows = sum(side[0].shape[1] for side in sides)
     wanted = min(max(rows // _SLAB_SHARE, _LEAST_SLAB), _MOST_SLAB)
     if rows <= wanted:
-        return [sample.numpy(force=True) for sample in samples]
+        return [side[0].overview.read(spaced_rows, sources(side), wanted).numpy() for side in sides]
     ends = (len(pilot) - 1) / 2 * (1 + np.array([-wanted, wanted]) / rows)
     low, high = np.interp(ends, np.arange(len(pilot)), pilot).tolist()
+    slabs = [side[0].overview.read(_slab, sources(side), column, low, high, 2 * wanted) for side in sides]
+    return [slab[~np.isnan(slab[:, 0])] for slab in map(Tensor.numpy, slabs)]
 
-    def inside(sample: Tensor) -> np.ndarray:
-        if sample.is_cpu:
-            lines = ((part.start, sample.numpy()[part, column]) for part in row_chunks(len(sample), 1))
-            places = [start + np.flatnonzero((line >= low) & (line <= high)) for start, line in lines]
-            return sample.numpy()[np.concatenate(places)[: 2 * wanted]]
-        # A fixed number of places spares the host a wait for their count.
-        counts = ((sample[:, column] >= low) & (sample[:, column] <= high)).cumsum(0)
-        firsts = torch.searchsorted(counts, torch.arange(1, 2 * wanted + 1, device=sample.device))
-        found, count = gathered([sample[firsts.clamp_(max=len(sample) - 1)], counts[-1]])
-        return found[: int(count)].numpy()
 
-    return [inside(sample) for sample in samples]
+def _slab(blocks: Sequence[Tensor], column: int, low: float, high: float, most: int) -> Tensor:
+    """The first rows whose ``column`` lies in a range. A device fills up to ``most`` with rows of NaN."""
+    for block in blocks:
+        if column < block.shape[2]:
+            break
+        column -= block.shape[2]
+    line = block[0, :, column]
+    if line.is_cpu:
+        parts = ((part.start, line.numpy()[part]) for part in row_chunks(len(line), 1))
+        inside = np.concatenate(
+            [start + np.flatnonzero((own >= low) & (own <= high)) for start, own in parts]
+        )
+        return beside([torch.from_numpy(block[0].numpy()[inside[:most]]) for block in blocks])
+    counts = ((line >= low) & (line <= high)).cumsum(0)
+    places = torch.searchsorted(counts, torch.arange(1, most + 1, device=line.device))
+    found = beside([block[0, places.clamp(max=len(line) - 1)] for block in blocks])
+    return found.masked_fill_(places[:, None] == len(line), math.nan)
 
 
 def _scaled_steps(steps: Values, ordered: Values, scale: Values) -> Values:

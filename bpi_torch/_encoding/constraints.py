@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,8 +20,9 @@ from torch.special import ndtr, ndtri
 from .._errors import DataWarning, ReliabilityWarning
 from .._estimate import Estimate
 from .._options import NATS_PER_UNIT, Run
-from .._samples.convert import as_tensor
+from .._samples.overview import spaced_rows
 from .._samples.seeds import generator, lots, scramble
+from .._samples.variable import Sample
 
 Surface = Literal["sphere", "simplex", "ellipsoid"]
 
@@ -83,20 +84,23 @@ class Thickened(NamedTuple):
         )
 
 
-def thickened_input(x: Any, run: Run, *, allowed: bool) -> Thickened | None:
+def expect_constraints(sample: Sample) -> None:
+    """Announce the rows that :func:`thickened_input` reads."""
+    sample.overview.expect(spaced_rows, [sample.source], _SCREENED_ROWS)
+
+
+def thickened_input(sample: Sample, run: Run, *, allowed: bool) -> Thickened | None:
     """The argument of an entropy, thickened if it is constrained. Where that is not ``allowed``, it warns."""
-    points, names = as_tensor(x, "x")
-    if points.ndim < 2 or not points.numel():
-        return None
-    constraint = constraint_of(points[(0,) * (points.ndim - 2)])
+    constraint = constraint_of(sample.overview.read(spaced_rows, [sample.source], _SCREENED_ROWS))
     if constraint is None or (constraint == "rectified" and run.cleaning.ties == "spread"):
         return None
     plain = run.rows.weights is None and run.asked_period is None and run.cleaning.resolution == "auto"
-    if allowed and plain and points.ndim == 2 and points.isfinite().all():
+    if allowed and plain and not sample.batch_shape and not sample.omitted:
+        [points] = sample.points
         if constraint == "rectified":
             zeros = f"{int((points == 0).sum()):,} values of x are exactly 0, as after a ReLU"
             run.warn(DataWarning(f"{zeros}. The entropy is no differential one: see the notes."))
-        return thickened(points, run.seed, names)
+        return thickened(points, run.seed, sample.columns)
     if constraint != "rectified":  # atoms are refused where they do harm
         run.warn(
             ReliabilityWarning(
@@ -108,11 +112,11 @@ def thickened_input(x: Any, run: Run, *, allowed: bool) -> Thickened | None:
     return None
 
 
-def constraint_of(points: Tensor) -> Surface | Literal["rectified"] | None:
-    """What some of the rows ``(T, d)`` show beyond doubt. A constant or a censored column alone is a slip."""
-    some = points.detach()[:: -(-len(points) // _SCREENED_ROWS)].cpu().double()
-    if some.shape[1] < 2 or not some.isfinite().all():
+def constraint_of(rows: Tensor) -> Surface | Literal["rectified"] | None:
+    """What a few ``rows`` ``(n, d)`` show beyond doubt. One constant or censored column is a slip."""
+    if rows.shape[1] < 2:
         return None
+    some = rows.double()
     varying = some[:, (some != some[0]).any(0)]
     step = _step(some)
     if surface := _surface(varying, step) or (_ellipsoid(varying, step) and "ellipsoid"):

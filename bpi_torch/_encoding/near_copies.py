@@ -23,15 +23,22 @@ from .._errors import DataWarning
 from .._options import Run
 from .._samples.columns import ROWS_PER_CELL
 from .._samples.copies import as_dropped, kept_rows
+from .._samples.overview import beside
 from .._samples.repeats import count_ties, firsts, row_keys
 from .._samples.sample import Sample
 from .._samples.seeds import numpy_generator, scramble
 from .._samples.shared import partners
-from .clumps import clumps, may_clump
+from .clumps import clumps, expect_clumps, may_clump
 
 _FEW_SHARED, _MOST_STRADDLING = 0.01, 0.1  # of the smaller sample
 _STANDARD_ERRORS = 3
 _MOST_GRID_COLUMNS = 16  # in more, distances tell shared rows apart however coarse the grid
+
+
+def expect_near_copies(samples: Sequence[Sample], run: Run) -> None:
+    """Announce the figures with which :func:`without_near_copies` begins."""
+    if run.cleaning.ties != "spread" and not run.cleaning.grouped:
+        expect_clumps(samples)
 
 
 def without_near_copies(samples: Sequence[Sample], run: Run) -> Sequence[Sample]:
@@ -39,16 +46,12 @@ def without_near_copies(samples: Sequence[Sample], run: Run) -> Sequence[Sample]
     if run.cleaning.ties == "spread" or run.cleaning.grouped:
         return samples
     steps, (batch, total, _) = np.concatenate([_steps(sample) for sample in samples]), samples[0].shape
-
-    def rows(problem: int) -> Tensor:
-        blocks = [sample.recorded[problem] for sample in samples]
-        return blocks[0] if len(blocks) == 1 else torch.cat(blocks, 1)
-
-    if not may_clump([rows(0)], steps):
+    if not may_clump([samples], steps):
         return samples
     found = []
     for problem in range(batch):
-        first = clumps([values := rows(problem)], steps, run.cleaning.memory)
+        values = beside([sample.recorded[problem] for sample in samples])
+        first = clumps([values], steps, run.cleaning.memory)
         if run.cleaning.tabular:
             first = _parted(first, values, sum(_label_keys(each, problem) for each in samples))
         found.append(first == torch.arange(total, device=first.device))
@@ -92,7 +95,7 @@ def independent_pair(p: Sample, q: Sample, run: Run) -> tuple[Sample, Sample]:
         first = _parted(first, values, keys)
         return numbers if _by_chance(first, values, keys, n) else first
 
-    if not may_clump([p.recorded[0], q.recorded[0]], steps.max(0)) and on_grid(0) is None:
+    if not may_clump([[p], [q]], steps.max(0)) and on_grid(0) is None:
         return p, q
     [p], [q] = (without_near_copies([each], run) for each in (p, q))
     (batch, n, _), m, device = p.shape, q.shape[1], p.points.device
@@ -160,6 +163,6 @@ def _steps(sample: Sample) -> np.ndarray:
     """``(d,)`` the steps of the rounding. Codes of labels have a step of 1."""
     steps = np.zeros(sample.shape[2])
     if sample.resolution is not None:
-        steps[:] = sample.resolution.amax(0).numpy(force=True)
+        steps[:] = sample.resolution.amax(0).numpy()
     steps[list(sample.codes)] = 1
     return steps

@@ -11,8 +11,9 @@ from torch import Tensor
 from .._devices import send
 from .._errors import ReliabilityWarning
 from .._options import Run
+from .._samples.overview import Overview, beside
 from .._samples.periods import of_columns
-from .._samples.repeats import varying_columns
+from .._samples.repeats import varying, varying_columns
 from .._samples.seeds import permutation, scramble
 from .._samples.table import Table, joined
 
@@ -25,28 +26,51 @@ def without_constants(parts: Sequence[Table], seed: int) -> tuple[list[Table], T
 
     A column that is constant in only some problems becomes noise there, which shares no information either.
     """
-    live = [varying_columns(part.numbers.detach()) for part in parts]
-    whole = torch.stack([own.all() for own in live]).tolist()
-    kept = [part if whole[at] else _live_columns(part, live[at], seed, at) for at, part in enumerate(parts)]
-    varies = [own.any(1) | varying_columns(part.labels).any(1) for own, part in zip(live, parts, strict=True)]
-    return kept, torch.stack(varies, 1)
+    kept, varies = _without_constants(parts, seed, Overview())
+    return kept, send(varies, parts[0].numbers.device)
+
+
+def informative(
+    parts: Sequence[Table], given: Table, names: Sequence[str], run: Run
+) -> tuple[list[Table], Table, Tensor]:
+    """The variables without the columns that add nothing, and (B,) on the host: whether two parts vary."""
+    parts, overview = without_conditioned(parts, given, run), Overview()
+    overview.expect(_head, [part.numbers for part in parts])
+    (*parts, given), varies = _without_constants([*parts, given], run.seed, overview)
+    warn_of_copies(parts, names, run, overview)
+    return parts, given, varies[:, :-1].sum(1) > 1
+
+
+def _without_constants(parts: Sequence[Table], seed: int, overview: Overview) -> tuple[list[Table], Tensor]:
+    kinds = [part.numbers for part in parts], [part.labels for part in parts]
+    overview.expect(varying, kinds[1])
+    live, varies = (
+        [overview.read(varying, blocks) for blocks in kinds],
+        np.zeros((len(parts), len(kinds[0][0])), dtype=bool),
+    )
+    for blocks, marks in zip(kinds, live, strict=True):
+        np.logical_or.at(
+            varies, np.arange(len(parts)).repeat([each.shape[2] for each in blocks]), marks.numpy().T
+        )
+    kept = list(parts)
+    for at, own in enumerate(() if live[0].all() else live[0].split([part.width for part in parts], 1)):
+        kept[at] = parts[at] if own.all() else _live_columns(parts[at], own, seed, at)
+    return kept, torch.from_numpy(varies.T)
 
 
 def _live_columns(part: Table, live: Tensor, seed: int, place: int) -> Table:
     """The columns of numbers that are ``live`` ``(B, m)`` in some problem, with noise in the others."""
-    used = live.any(0)
-    live = live[:, used]
+    used = live.any(0).nonzero().flatten()
+    live, device = live[:, used], part.numbers.device
 
     def filled(values: Tensor) -> Tensor:
-        values = values[..., used]
+        values = values[..., send(used, device)]
         for column in (~live).any(0).nonzero().flatten().tolist():
-            noise = permutation(values.shape[1], seed, "constant", place, column, device=values.device)
-            values[..., column] = torch.where(live[:, column, None], values[..., column], noise)
+            noise = permutation(values.shape[1], seed, "constant", place, column, device=device)
+            values[..., column] = torch.where(send(live[:, column, None], device), values[..., column], noise)
         return values
 
-    return part.map_numbers(filled)._replace(
-        period=of_columns(part.period, used.nonzero().flatten().tolist())
-    )
+    return part.map_numbers(filled)._replace(period=of_columns(part.period, used.tolist()))
 
 
 def without_conditioned(parts: Sequence[Table], given: Table, run: Run) -> list[Table]:
@@ -67,26 +91,21 @@ def without_conditioned(parts: Sequence[Table], given: Table, run: Run) -> list[
     return [part.map_numbers((~block).mul) for part, block in zip(parts, blocks, strict=True)]
 
 
-def head_of(parts: Sequence[Table]) -> Tensor:
-    """``(B, n, d)`` on the host: the numbers of the first few of the rows that are compared for copies."""
-    stride = -(-parts[0].numbers.shape[1] // _COMPARED_ROWS)
-    return torch.cat(
-        [part.numbers.detach()[:, : stride * _LEAST_COMPARED : stride] for part in parts], 2
-    ).cpu()
+def _head(blocks: Sequence[Tensor]) -> Tensor:
+    """``(B, n, d)``: the first few of the rows that are compared for copies."""
+    stride = -(-blocks[0].shape[1] // _COMPARED_ROWS)
+    return beside([block[:, : stride * _LEAST_COMPARED : stride] for block in blocks])
 
 
 def warn_of_copies(
-    parts: Sequence[Table], names: Sequence[str], run: Run, head: Tensor | None = None
+    parts: Sequence[Table], names: Sequence[str], run: Run, overview: Overview | None = None
 ) -> None:
-    """Warn if a column of one variable is a monotone function of a column of another.
-
-    ``head`` is :func:`head_of` these variables and any after them, if it is at hand.
-    """
+    """Warn if a column of one variable is a monotone function of a column of another."""
     rows, widths = parts[0].numbers.shape[1], [part.width for part in parts]
     if rows < _LEAST_COMPARED or sum(map(bool, widths)) < 2:
         return
     # Few pairs agree on the order of the first rows, and only those are compared further.
-    first_keys = _order_keys(head_of(parts) if head is None else head[..., : sum(widths)])
+    first_keys = _order_keys((overview or Overview()).read(_head, [part.numbers for part in parts]))
     suspects = (first_keys.sort(1).values.diff(dim=1) == 0).any(1)
     if not suspects.any():
         return

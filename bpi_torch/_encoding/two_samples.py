@@ -91,8 +91,7 @@ def _remark_on_atoms(p: Sample, q: Sample, classes: Classes | None, order: float
             "Atoms and levels were compared by their probabilities, and any other values by their densities."
         )
     if classes is not None:
-        assert p.labels is not None
-        check_classes("p", p.labels, classes, run, beside_numbers=False)
+        check_classes(p, classes, run, beside_numbers=False)
     if not (found := next(_unseen_values(p, q, classes), None)):
         return
     if order < 0:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import torch
+from torch import Tensor
 
 from .._methods.information.copula import Copula
 from .._methods.information.entropies import Entropies
@@ -17,13 +17,15 @@ from .._samples.gaps import informative_gaps
 from .._samples.intake import checked, of_labels, of_numbers
 from .._samples.kinds import DISCRETE
 from .._samples.levels import Inference
+from .._samples.periods import of_columns
 from .._samples.sample import Need, Sample, untied
+from .._samples.survey import expect_ties
 from .._samples.table import Table, joined
 from .._samples.variable import check_distinct, kinds_of
 from .arguments import Argument, RawTable
-from .classes import check_classes
+from .classes import check_classes, expect_classes
 from .clumps import LARGEST_CLUMP
-from .near_copies import without_near_copies
+from .near_copies import expect_near_copies, without_near_copies
 
 
 def read_variables(
@@ -60,22 +62,38 @@ def _read(
     for name, (numbers, labels) in arguments.items():
         given += [] if numbers is None else [of_numbers(numbers, name)]
         given += [] if labels is None else [of_labels(labels, name, cleaning)]
-    samples: Sequence[Sample] = untied(checked(given, cleaning), cleaning, Need.DEPENDENCE, inference)
+
+    def expect(samples: Sequence[Sample]) -> None:
+        expect_ties(samples, cleaning, Need.DEPENDENCE, ranked=inference.ranked)
+        expect_near_copies(samples, run)
+        run.expect_order(samples[0], *_blocks(samples))
+
+    samples: Sequence[Sample] = checked(given, cleaning, expect)
+    samples = [replace(each, overview=samples[0].overview) for each in samples]
+    for sample in samples:
+        if sample.classes is not None:
+            expect_classes(sample, sample.classes)
+    samples = untied(samples, cleaning, Need.DEPENDENCE, inference)
     run.absorb(*samples)
+    run.expect_order(samples[0], *_blocks(samples))
     if samples[0].omitted:
         others = [each for each in given if each.name not in (*side, "given")]
         for doubt in informative_gaps([each for each in given if each.name in side], others):
             run.warn(doubt)
     if not any(map(_has_small_classes, samples)):
         samples = without_near_copies(samples, run)
-    run.examine_rows(samples[0], torch.cat([sample.points.detach().mT for sample in samples], 1).mT)
+    run.examine_rows(samples[0], *_blocks(samples))
     samples = list(run.with_periods({str(at): sample for at, sample in enumerate(samples)}).values())
     beside_numbers = any(len(sample.codes) < sample.shape[2] for sample in samples)
     for sample in samples:
-        if sample.classes is not None and sample.labels is not None:
-            check_classes(sample.name, sample.labels, sample.classes, run, beside_numbers=beside_numbers)
+        if sample.classes is not None:
+            check_classes(sample, sample.classes, run, beside_numbers=beside_numbers)
     grouped = {name: [sample for sample in samples if sample.name == name] for name in arguments}
     return grouped, replace(samples[0], kinds=kinds_of(samples))
+
+
+def _blocks(samples: Sequence[Sample]) -> list[Tensor]:
+    return [each.points if each.classes is None else each.source for each in samples]
 
 
 def _has_small_classes(sample: Sample) -> bool:
@@ -96,13 +114,16 @@ def _table(sample: Sample) -> Table:
 
 def _single_columns(sample: Sample) -> Iterator[Table]:
     """Each column as a variable: a number, a label, or a number beside the label of its atoms."""
-    coded = set(sample.coded)
-    for place in range(sample.points.shape[2]):
-        column = sample.numbers([place])
-        if place in sample.atoms:
-            yield column._replace(labels=sample.atoms[place][..., None])
+    whole, coded, spread = sample.numbers(), set(sample.coded), set(sample.spread)
+    columns = zip(whole.numbers.split(1, 2), whole.as_recorded.split(1, 2), strict=True)
+    for place, (numbers, recorded) in enumerate(columns):
+        labels = sample.atoms[place][..., None] if place in sample.atoms else whole.labels
+        if place in coded and place not in sample.atoms:
+            yield Table.of(numbers.long())
         else:
-            yield Table.of(column.numbers.long()) if place in coded else column
+            yield Table(
+                numbers, labels, of_columns(sample.period, [place]), recorded if place in spread else None
+            )
 
 
 def read_columns(
@@ -132,8 +153,7 @@ def read_columns(
         arguments[keys[place]] = Argument(
             None, x[..., place : place + 1] if table is None else table[place][1]
         )
-    ranked = isinstance(method, Copula) and not pairwise
-    inference = Inference([name], pairwise=pairwise, ranked=ranked)
+    inference = Inference([name], pairwise=pairwise, ranked=isinstance(method, Copula))
     samples, sample = _read({**arguments, **(more or {})}, arguments, run, inference, method)
     singles = _single_columns(samples[name][0]) if plain else iter(())
     columns = [_table(samples[keys[place]][0]) if kind else next(singles) for place, kind in enumerate(kinds)]

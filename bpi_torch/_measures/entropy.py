@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from .._density.frames import Boxed
+from .._devices import send
 from .._encoding.arguments import arguments_of
-from .._encoding.constraints import thickened_input
-from .._encoding.near_copies import without_near_copies
+from .._encoding.constraints import expect_constraints, thickened_input
+from .._encoding.near_copies import expect_near_copies, without_near_copies
 from .._encoding.variables import read_variables
 from .._errors import InputError, check_choice
 from .._estimate import Estimate
@@ -26,14 +27,17 @@ from .._methods.common.functionals import (
     as_functional,
 )
 from .._methods.common.outcome import Job, Method, Outcome
-from .._methods.common.subsamples import averaged
+from .._methods.common.subsamples import averaged, taken
 from .._methods.entropy.discrete import label_entropy
 from .._methods.entropy.ensemble import Ensemble
 from .._options import Options, Run
 from .._progress import stage, whole_call
+from .._samples.checks import check_full_rank, expect_rank
 from .._samples.convert import as_array, table_columns
+from .._samples.intake import checked, of_numbers
 from .._samples.labels import is_labels
-from .._samples.sample import Sample, prepare
+from .._samples.sample import Need, Sample, untied
+from .._samples.survey import expect_ties
 from .classical import check_density
 from .report import home_of, report, unit_scale
 
@@ -149,12 +153,13 @@ def _estimate(
 ) -> Estimate:
     chosen, run = as_functional(wanted), Run.from_options(options)
     default = isinstance(chosen, ShannonEntropy) and method is None and support is None
+    unit_scale(run, chosen.name, chosen.in_nats)
     with whole_call(chosen.name, run.search.progress):
         with stage(0.1):
-            thick = thickened_input(x, run, allowed=default)
-            sample, job = make_job(
-                x if thick is None else thick.points, [chosen], support, run, keep_terms=True
-            )
+            sample = _checked(x, run)
+            if thick := thickened_input(sample, run, allowed=default):
+                sample = _checked(thick.points, run)
+            sample, job = _job(sample, [chosen], support, run, keep_terms=True)
         with stage(1, job.points.shape[:2].numel()):
             [(_, [outcome])] = evaluate([method], job)
     check_density([outcome.method], job.points, sample.columns, job.run, rescaled=job.box is not None)
@@ -168,14 +173,39 @@ def make_job(
     """Check and clean the data."""
     for each in functionals:
         unit_scale(run, each.name, each.in_nats)
-    sample = prepare(x, run.cleaning)
+    return _job(_checked(x, run), functionals, support, run, keep_terms=keep_terms)
+
+
+def _checked(x: Any, run: Run) -> Sample:
+    """The rows without gaps. All that a device must tell of clean rows comes back in one transfer."""
+
+    def expect(samples: Sequence[Sample]) -> None:
+        expect_constraints(*samples)
+        expect_rank(*samples)
+        expect_ties(samples, run.cleaning, Need.DENSITY)
+        expect_near_copies(samples, run)
+        run.expect_order(samples[0])
+
+    run.cleaning.refuse_category()
+    return checked([of_numbers(x, "x")], run.cleaning, expect)[0]
+
+
+def _job(
+    sample: Sample, functionals: Sequence[Functional], support: Any, run: Run, *, keep_terms: bool
+) -> tuple[Sample, Job]:
+    check_full_rank(sample)
+    [sample] = untied([sample], run.cleaning, Need.DENSITY)
     run.absorb(sample)
+    run.expect_order(sample)
     [sample] = without_near_copies([sample], run)
     run.examine_rows(sample)
     [sample] = run.with_periods({"x": sample}).values()
     if sample.period and support is not None:
         raise InputError("A column with a period has no edges for support to describe. Leave support out.")
-    box = None if support is None else Boxed(sample.points, support, sample.resolution)
+    box = None
+    if support is not None:
+        steps = None if sample.resolution is None else send(sample.resolution, sample.points.device)
+        box = Boxed(sample.points, support, steps)
     return sample, Job(sample.points, functionals, run.periodic(sample.period), box, keep_terms)
 
 
@@ -208,12 +238,13 @@ def _on_subsamples(methods: Sequence[Method], job: Job) -> list[list[Outcome]]:
 
     def estimate(functionals: list[Functional], rows: Tensor, run: Run) -> list[Outcome]:
         box = job.box and job.box.part((slice(None), rows))
-        found = dict(evaluate(methods, Job(job.points[:, rows], functionals, run, box)))
+        found = dict(evaluate(methods, Job(taken(job.points, rows), functionals, run, box)))
         return [outcome for place in range(len(methods)) for outcome in found[place]]
 
     is_linear, found = [isinstance(each, ShannonEntropy) for each in job.functionals], {}
+    batched = job.box is None and all(isinstance(method, Ensemble) for method in methods)
     for linear in sorted(set(is_linear)):
         some = [each for each, kind in zip(job.functionals, is_linear, strict=True) if kind == linear]
-        outcomes = averaged(partial(estimate, some), job.points, job.run, linear=linear)
+        outcomes = averaged(partial(estimate, some), job.points, job.run, linear=linear, batched=batched)
         found[linear] = iter([each if job.keep_terms else replace(each, terms=None) for each in outcomes])
     return [[next(found[linear]) for linear in is_linear] for _ in methods]

@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from .._devices import send
 from .._encoding.arguments import Argument, RawTable, arguments_of, column_words
 from .._encoding.delays import delayed_arguments
-from .._encoding.redundant import head_of, warn_of_copies, without_conditioned, without_constants
+from .._encoding.redundant import informative
 from .._encoding.variables import read_columns, read_variables
 from .._errors import InputError
 from .._estimate import Estimate
 from .._limits import check_related
 from .._methods.common.outcome import Method, Outcome
-from .._methods.common.subsamples import averaged
+from .._methods.common.subsamples import averaged, taken
 from .._methods.information.copula import Copula
 from .._methods.information.entropies import Entropies
 from .._methods.information.method import InformationMethod
@@ -158,14 +159,7 @@ def shared_information(
     parts: Sequence[Table], given: Table, names: Sequence[str], method: InformationMethod, run: Run
 ) -> Outcome:
     """``sum H(part | given) - H(parts | given)`` for checked variables."""
-    variables = [*without_conditioned(parts, given, run), given]
-    head = head_of(variables)
-    if any(each.discrete for each in variables) or bool((head[:, 0] == head[:, -1]).any()):
-        (*parts, given), varies = without_constants(variables, run.seed)
-        live, head = varies[:, :-1].sum(1) > 1, head_of(parts)
-    else:
-        parts, live = variables[:-1], head.new_full((len(head),), len(parts) > 1, dtype=torch.bool)
-    warn_of_copies(parts, names, run, head)
+    parts, given, live = informative(parts, given, names, run)
     return varying_information(parts, given, live, method, run, rescaled=False)
 
 
@@ -193,6 +187,7 @@ def varying_information(
         outcome = (method._counted if rescaled else method._estimate)(varying, given, run)
     if alive == len(live):
         return outcome
+    live = send(live, outcome.value.device)
     return replace(
         outcome.map_bias(live.mul),
         value=torch.where(live, outcome.value, 0.0),
@@ -203,7 +198,8 @@ def varying_information(
 
 def _on_subsamples(parts: Sequence[Table], given: Table, method: InformationMethod, run: Run) -> Outcome:
     def estimate(rows: Tensor, own: Run) -> list[Outcome]:
-        *some, condition = (part.at(rows) for part in (*parts, given))
+        *some, condition = (part.map(lambda points: taken(points, rows)) for part in (*parts, given))
         return [method._estimate(some, condition, own)]
 
-    return averaged(estimate, joined([*parts, given]).numbers, run, linear=True)[0]
+    numbers = joined([*parts, given]).numbers
+    return averaged(estimate, numbers, run, linear=True, batched=isinstance(method, Copula))[0]

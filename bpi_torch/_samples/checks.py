@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import algebra_device, gathered, in_batches
+from .._devices import HOST, algebra_device, gathered, in_batches
 from .._errors import InputError
 from .._memory import row_chunks
 from .ranks import kth_least
 from .repeats import varying_columns
 from .variable import Sample, sampled
 
-_SPARE_ROWS = 512
+_SPARE_ROWS, _LEAST_SPARE, _MOST_VALUES = 512, 32, 2**16  # a few rows prove most columns independent
 _ROUNDING_ERRORS = 4
 _WEAKEST_RELATION = 1e-3  # a larger relative residual is never called exact, however coarse the format
 _GRAM_PRECISION = 1e-5
@@ -46,11 +47,16 @@ class Degenerate(NamedTuple):
     constant: bool
 
 
+def expect_rank(sample: Sample) -> None:
+    """Announce the figure of :func:`degenerate`."""
+    sample.overview.expect(_first_look, [sample.source])
+
+
 def degenerate(sample: Sample) -> Degenerate | None:
     """The first reason why ``sample`` has no full rank, if there is one."""
-    some = sampled(sample.recorded, sample.shape[2] + _SPARE_ROWS)
-    [some] = gathered([some], algebra_device(some))
-    varies, independent = gathered([some[:, 0] != some[:, -1], _clearly_independent(some, sample.shape[1])])
+    look = sample.overview.read(_first_look, [sample.source])
+    verdicts = _verdicts(look, sample.shape[1]) if look.is_floating_point() else look
+    varies, independent = verdicts[:, 1:], verdicts[:, 0]
     varying = (varies if varies.all() else varying_columns(sample.recorded)).numpy(force=True)
     if not varying.all():
         problem = int(varying.all(1).argmin())
@@ -59,6 +65,19 @@ def degenerate(sample: Sample) -> Degenerate | None:
         if columns := _collinear(sample.recorded[problem]).tolist():
             return Degenerate(problem, columns, constant=False)
     return None
+
+
+def _first_look(blocks: Sequence[Tensor]) -> Tensor:
+    """Some rows of each problem if the host is to judge them, and otherwise their :func:`_verdicts`."""
+    [points] = blocks
+    spare = min(_SPARE_ROWS, max(_LEAST_SPARE, _MOST_VALUES // points[:, 0].numel()))
+    some = sampled(points, points.shape[2] + (spare if len(points) > 1 else _SPARE_ROWS))
+    return some if algebra_device(some) == HOST else _verdicts(some, points.shape[1])
+
+
+def _verdicts(some: Tensor, rows: int) -> Tensor:
+    """(B, 1 + d) whether ``some`` of the ``rows`` prove the columns independent, and that each varies."""
+    return torch.cat([_clearly_independent(some, rows)[:, None], some[:, 0] != some[:, -1]], 1)
 
 
 def _clearly_independent(points: Tensor, rows: int) -> Tensor:

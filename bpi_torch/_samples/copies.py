@@ -106,7 +106,7 @@ def _without_repeats(
 
 def distinct(sample: Sample, cleaning: Cleaning) -> Sample:
     """The ``sample`` with one copy of each row, whatever made them equal."""
-    if not may_repeat([sample.recorded], cleaning.memory):
+    if not sample.overview.read(may_repeat, [sample.source], cleaning.memory):
         return sample
     keys, rows = row_keys([sample.recorded], cleaning.memory), sample.shape[1]
     repeats = ties_(keys.clone()).numpy(force=True)

@@ -17,7 +17,7 @@ from .._devices import constant, gathered
 from .._errors import DataWarning, InputError
 from .._memory import row_chunks
 from .cleaning import Cleaning
-from .variable import Sample, listed, names_of, sampled
+from .variable import Sample, listed, names_of, sampled, sources
 
 _TESTED_ROWS, _TESTED_COLUMNS, _BINS = 4096, 32, 8
 _FALSE_ALARMS = 1e-4
@@ -26,8 +26,10 @@ _NEGLIGIBLE = 0.01  # nats
 
 def without_gaps(samples: Sequence[Sample], cleaning: Cleaning) -> list[Sample]:
     """Variables of the same rows, once NaN and infinity were refused, omitted or counted as a value."""
-    # A sum is not finite if one of its terms is not. It needs no temporary array, but it can overflow.
-    sums = torch.stack([sample.recorded.sum() for sample in samples]).tolist()
+    if cleaning.nan_policy == "omit" and not samples[0].points.is_cpu:  # to ask first would add a wait
+        sums = [math.nan] * len(samples)
+    else:
+        sums = samples[0].overview.read(_sums, sources(samples)).tolist()
     suspects = [sample for sample, total in zip(samples, sums, strict=True) if not math.isfinite(total)]
     if not suspects:
         return list(samples)
@@ -57,6 +59,11 @@ def without_gaps(samples: Sequence[Sample], cleaning: Cleaning) -> list[Sample]:
         )
     first, *others = (replace(each.take(kept, cleaning.memory), omitted=rows - len(kept)) for each in samples)
     return [first.noting(f"Omitted {first.omitted} of {rows} rows with NaN or infinity."), *others]
+
+
+def _sums(blocks: Sequence[Tensor]) -> Tensor:
+    """A sum is not finite if one of its terms is not. It needs no temporary array, but it can overflow."""
+    return torch.stack([block.sum() for block in blocks])
 
 
 def finite_rows(points: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -69,14 +69,24 @@ def _sample(tensor: Tensor, columns: tuple[str, ...] | None, name: str, kind: st
     )
 
 
-def checked(samples: Sequence[Sample], cleaning: Cleaning) -> list[Sample]:
-    """The samples of the same rows, once they are :func:`aligned` and their gaps are dealt with."""
+def checked(
+    samples: Sequence[Sample], cleaning: Cleaning, expect: Callable[[list[Sample]], None] = lambda _: None
+) -> list[Sample]:
+    """The samples of the same rows, once they are :func:`aligned` and their gaps are dealt with.
+
+    ``expect`` announces the figures of the later checks. If the rows are to stay, that precedes this one.
+    """
     if len({sample.shape[1] for sample in samples}) > 1:
         found = ", ".join(dict.fromkeys(f"{each.name} has {each.shape[1]} rows" for each in samples))
         raise InputError(
             f"The lengths differ: {found}. Pass the same rows of each, as (T,) or (*batch, T, d)."
         )
-    return list(map(_with_combinations, without_gaps(aligned(samples, cleaning), cleaning)))
+    samples = aligned(samples, cleaning)
+    if cleaning.nan_policy == "raise" and all(each.classes is None or each.shape[2] == 1 for each in samples):
+        expect(samples)
+    samples = list(map(_with_combinations, without_gaps(samples, cleaning)))
+    expect(samples)
+    return samples
 
 
 def aligned(samples: Sequence[Sample], cleaning: Cleaning) -> list[Sample]:

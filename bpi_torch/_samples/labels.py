@@ -13,7 +13,9 @@ from torch import Tensor
 
 from .._errors import InputError
 from .convert import as_array, device_of, is_missing, stacked, table_columns
-from .table import Table
+from .table import numbered
+
+_FEW_CLASSES = 1024  # so many names come from a device without a wait for their number
 
 
 def is_labels(data: Any) -> bool:
@@ -80,7 +82,7 @@ def combined(codes: Tensor) -> Tensor:
     """The number (..., 1) of each combination of float ``codes`` (..., c), and NaN where one is missing."""
     if codes.shape[-1] == 1:
         return codes
-    keys = Table.of(codes.nan_to_num(0).long().reshape(1, -1, codes.shape[-1])).merged().labels
+    keys = numbered(codes.nan_to_num(0).long().reshape(-1, codes.shape[-1]))
     return keys.view(*codes.shape[:-1], 1) + 0 * codes.sum(-1, keepdim=True)
 
 
@@ -123,11 +125,17 @@ def factorise(column: np.ndarray | Tensor, *, gaps: bool = False) -> tuple[Tenso
 
 
 def _sorted_tensor(column: Tensor) -> tuple[Tensor, Iterable[Any]]:
-    values = column.to(torch.promote_types(column.dtype, torch.uint8)).contiguous()  # no device sorts bools
-    present = values == values
-    labels = (values[present] if values.is_floating_point() else values).unique()
-    codes = torch.searchsorted(labels, values).double().where(present, math.nan)
-    return codes, labels.to(column.dtype).numpy(force=True)
+    values = column.to(torch.promote_types(column.dtype, torch.uint8)).flatten()  # no device sorts bools
+    ordered, order = values.sort()
+    known = ordered == ordered
+    begins = torch.cat([known[:1], (ordered[1:] != ordered[:-1]) & known[1:]])
+    places = begins.cumsum(0)
+    firsts = torch.searchsorted(places, torch.arange(1, _FEW_CLASSES + 1, device=places.device))
+    labels = np.unique(ordered[firsts.clamp_(max=len(places) - 1)].to(column.dtype).numpy(force=True))
+    if len(labels) == _FEW_CLASSES:
+        labels = ordered[begins].numpy(force=True)
+    codes = (places - 1).double().where(known, math.nan)
+    return torch.empty_like(codes).scatter_(0, order, codes).view(column.shape), labels[labels == labels]
 
 
 def _sorted_array(column: np.ndarray) -> tuple[Tensor, Iterable[Any]]:

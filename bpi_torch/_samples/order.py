@@ -9,11 +9,13 @@ Up to 4096 consecutive rows are tested, with false alarms in 3 of 100,000 calls.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from statistics import NormalDist
 
 import numpy as np
 from torch import Tensor
 
+from .overview import Overview, beside
 from .ranks import ranks
 
 _FALSE_ALARMS = 3e-5
@@ -25,22 +27,20 @@ _TESTED_LAGS = 3
 _NEGLIGIBLE = 0.05
 
 
-def correlation_length(points: Tensor) -> int:
-    """The lag beyond which rows of ``points`` (B, T, d) look independent; 0 if they all do.
+def correlation_length(*blocks: Tensor, overview: Overview | None = None) -> int:
+    """The lag beyond which rows of the ``blocks`` (B, T, d) look independent; 0 if they all do.
 
     The evidence is the autocorrelation of each column's ranks, and of their distance from the median, which
     shows dependence in the spread. The length is the lag at which the slowest of the correlated series has
     fallen to 0.05, and at most a tenth of the rows.
     """
-    rows = points.shape[1]
+    rows = blocks[0].shape[1]
     if rows < _LEAST_ROWS:
         return 0
-    start = max(0, (rows - _STRETCH) // 2)
-    level = _ranked_lines(points[:, start : start + _STRETCH])
-    level = level - level.mean(-1, keepdims=True)
-    series = np.concatenate([level, np.abs(level)], axis=1)
-    series -= series.mean(-1, keepdims=True)
-    series /= np.sqrt(np.square(series).sum(-1, keepdims=True))
+    order = _ranked_lines((overview or Overview()).read(middle_rows, blocks))
+    level = np.arange(order.shape[2]) - (order.shape[2] - 1) / 2
+    tables = [each / np.linalg.norm(each) for each in (level, np.abs(level) - np.abs(level).mean())]
+    series = np.concatenate([table.take(order) for table in tables], axis=1)
     batch, count, length = series.shape
 
     lags = range(1, _TESTED_LAGS + 1)
@@ -59,23 +59,36 @@ def correlation_length(points: Tensor) -> int:
     return max(1, min(_fading_lag(decay), rows // 10))
 
 
-def is_sorted(points: Tensor) -> bool:
-    """Whether in each problem of ``points`` (B, T, d) the rows are sorted by some column, up or down.
+def is_sorted(*blocks: Tensor) -> bool:
+    """Whether in each problem of the ``blocks`` (B, T, d) the rows are sorted by some column, up or down.
 
     A column still counts as sorted after its rounded values were spread within their cells.
     """
-    rows = points.shape[1]
+    rows = blocks[0].shape[1]
     if rows < 3:
         return False
-    order = _ranked_lines(points[:, :: -(-rows // _STRETCH)])
+    order = _ranked_lines(_thinned([block.detach()[:, :: -(-rows // _STRETCH)] for block in blocks]).cpu())
     return bool((_ascends(order) | _ascends(order[..., ::-1])).any(1).all())
 
 
+def middle_rows(blocks: Sequence[Tensor]) -> Tensor:
+    """The stretch of consecutive rows that :func:`correlation_length` reads."""
+    start = max(0, (blocks[0].shape[1] - _STRETCH) // 2)
+    return _thinned([block[:, start : start + _STRETCH] for block in blocks])
+
+
+def _thinned(blocks: Sequence[Tensor]) -> Tensor:
+    """A bounded, evenly spaced choice (b, T, c) of problems and columns."""
+    starts = np.cumsum([0, *(block.shape[2] for block in blocks)]).tolist()
+    step = -(-starts[-1] // _MOST_COLUMNS)
+    stride = -(-blocks[0].shape[:2].numel() * len(range(0, starts[-1], step)) // _MOST_VALUES)
+    return beside(
+        [block[::stride, :, -start % step :: step] for block, start in zip(blocks, starts, strict=False)]
+    )
+
+
 def _ranked_lines(points: Tensor) -> np.ndarray:
-    """Ranks (b, c, T) of a bounded, evenly spaced choice of problems and columns."""
-    points = points[:, :, :: -(-points.shape[2] // _MOST_COLUMNS)]
-    points = points[:: -(-points.numel() // _MOST_VALUES)]
-    return np.ascontiguousarray(ranks(points.detach().cpu(), 0).numpy().transpose(0, 2, 1))
+    return np.ascontiguousarray(ranks(points, 0).numpy().transpose(0, 2, 1))
 
 
 def _fading_lag(curves: np.ndarray) -> int:

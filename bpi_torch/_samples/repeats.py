@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._devices import constant, send
 from .._memory import allocate, row_chunks
+from .overview import beside
 from .ranks import argsort, sort_
 from .seeds import GOLDEN, scramble
 
@@ -69,6 +70,16 @@ def varying_columns(points: Tensor) -> Tensor:
     if points.is_cpu and (differs := points[:, 0] != points[:, -1]).all():
         return differs
     return points.amin(1) != points.amax(1)
+
+
+def varying(blocks: Sequence[Tensor]) -> Tensor:
+    """The same for the columns of several ``blocks``, which may be many."""
+    blocks = [block for block in blocks if block.shape[2]] or blocks[:1]
+    if not blocks[0].is_cpu:
+        return varying_columns(beside(blocks))
+    ends = beside([block[:, :: max(1, block.shape[1] - 1)] for block in blocks])
+    differs = ends[:, 0] != ends[:, -1]
+    return differs if differs.all() else beside(list(map(varying_columns, blocks)))
 
 
 class Readings(NamedTuple):

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._devices import constant, gathered, send
+from .._devices import constant, send
 from .._errors import InputError
 from .convert import as_tensor
 from .labels import encode
@@ -18,6 +19,22 @@ from .window import Window
 
 _GAP = 8  # lags from one group to the next, which no block of a variance or of a fold spans
 _EQUAL = 1e-6  # weights that differ by less were equal before they were rounded
+
+
+class Totals(NamedTuple):
+    """All that the host needs to know of some weights."""
+
+    sum: float
+    effective: float
+    """Kish's effective sample size."""
+    positive: int
+    least: float
+
+    @classmethod
+    def of(cls, weights: Tensor) -> Totals:
+        figures = weights.sum(), weights @ weights, (weights > 0).sum().double(), weights.min()
+        total, squares, positive, least = torch.stack(figures).tolist()
+        return cls(total, total**2 / squares if squares else 0.0, int(positive), least)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +89,11 @@ class Rows:
         """The number of rows, or 0 if nothing was said of them."""
         return max(0 if values is None else len(values) for values in (self.weights, self.groups))
 
+    @cached_property
+    def totals(self) -> Totals:
+        assert self.weights is not None
+        return Totals.of(self.weights)
+
     def check_length(self, size: int) -> None:
         """Refuse options that do not belong to ``size`` rows."""
         for name, values in (("weights", self.weights), ("groups", self.groups)):
@@ -108,11 +130,10 @@ class Rows:
         if self.weights is None:
             return self
         weights = self.weights / self.weights.max()
-        weights.masked_fill_(weights > 1 - _EQUAL, 1)
-        positive, least = gathered([self.weights.count_nonzero(), weights.min()])
-        if positive < 2:
+        rows = Rows(weights.masked_fill_(weights > 1 - _EQUAL, 1), self.groups)
+        if rows.totals.positive < 2:
             raise InputError("Fewer than 2 rows have a positive weight. Check weights for underflow.")
-        return Rows(None if least == 1 else weights, self.groups)
+        return Rows(None, self.groups) if rows.totals.least == 1 else rows
 
     def order(self, size: int, device: torch.device) -> Tensor:
         """The numbers of the rows, group after group, and in their own order within each."""

@@ -103,7 +103,7 @@ def _spread(
                 f"The {rows} values of {sample.place(problem, [own[worst]])} lie too close "
                 "together, for their size, to be told apart in float64. Subtract their offset first."
             )
-    resolution = send(steps, device) if steps.any() else None
+    resolution = torch.from_numpy(steps) if steps.any() else None
     sample = replace(sample.moved(values), resolution=resolution, spread=tuple(columns))
     return sample.noting(*_notes(sample, columns, in_cells, warped, gaps))
 

@@ -17,13 +17,14 @@ import torch
 from torch import Tensor
 
 from .._devices import constant, gathered
+from .._memory import row_chunks
 from .chance import judge
 from .cleaning import Cleaning
 from .columns import SCREENED_ROWS, Column, examine, screen
 from .grids import SINGLE_BITS
 from .kinds import Need
-from .repeats import count_ties, may_repeat, row_keys, ties_, value_codes, varying_columns
-from .variable import Sample, sampled
+from .repeats import count_ties, may_repeat, row_keys, ties_, value_codes, varying
+from .variable import Sample, sampled, sources
 
 _MOST_ROWS = 2**17
 _LEAST_ROWS = 1024
@@ -112,7 +113,7 @@ def survey(
     continuous = np.array([at not in sample.codes for sample, at in places])
     steps = [step if number else 1.0 for step, number in zip(steps, continuous, strict=True)]
     blocks = [sample.recorded for sample in samples]
-    counted = _counted(blocks, continuous, np.array(steps, dtype=bool), need, ranked, cleaning.memory)
+    counted = _counted(samples, continuous, np.array(steps, dtype=bool), need, ranked, cleaning)
     if counted is None:
         return None
     problems, tied, repeats = counted
@@ -143,43 +144,66 @@ def _places(samples: Sequence[Sample]) -> list[tuple[Sample, int]]:
     return [(sample, at) for sample in samples for at in range(sample.shape[2])]
 
 
+def expect_ties(samples: Sequence[Sample], cleaning: Cleaning, need: Need, *, ranked: bool = False) -> None:
+    """Announce the figures from which a :func:`survey` learns that there are no ties."""
+    overview, blocks = samples[0].overview, sources(samples)
+    overview.expect(screen, blocks)
+    if blocks[0].shape[1] > SCREENED_ROWS and (ranked or need is not Need.DEPENDENCE):
+        overview.expect(may_repeat, blocks, cleaning.memory)
+
+
 def _counted(
-    blocks: Sequence[Tensor],
+    samples: Sequence[Sample],
     continuous: np.ndarray,
     given: np.ndarray,
     need: Need,
     ranked: bool,
-    memory: int | None,
+    cleaning: Cleaning,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """The ``problems``, ``tied`` and ``repeats`` of a survey, from all the rows."""
+    overview, blocks, memory = samples[0].overview, sources(samples), cleaning.memory
     every_tie, long = need is Need.DEPENDENCE, blocks[0].shape[1] > SCREENED_ROWS
-    look = screen(blocks)
     lenient = not every_tie or (ranked and (long or all(each.element_size() == 4 for each in blocks)))
-    if long and lenient:
-        look, repeating = gathered([look, may_repeat(blocks, memory)])
-    else:
-        look, repeating = look.cpu(), torch.tensor(long, device="cpu")
-    some, tied = look.numpy()
-    suspect = bool(repeating) if long else some.all(1).any() if lenient else some.any()
+    expect_ties(samples, cleaning, need, ranked=ranked)
+    some, tied = overview.read(screen, blocks).numpy().copy()
+    repeating = not (long and lenient) or bool(overview.read(may_repeat, blocks, memory))
+    suspect = repeating if long else some.all(1).any() if lenient else some.any()
     if not (suspect or ((tied | given) & continuous).any()):
         return None
 
+    overview.expect(varying, blocks)
+    if long and lenient and repeating:
+        overview.expect(_repeats, blocks, memory)
     if long and not every_tie:
-        some[:] = bool(repeating)
-    elif long and (unsure := np.flatnonzero(~some.all(0)).tolist()):
-        lines = [line for block in blocks for line in block.unbind(2)]
-        some[:, unsure] = torch.stack([count_ties(lines[at], memory) > 0 for at in unsure], 1).numpy(
-            force=True
-        )
+        some[:] = repeating
+    elif long and not some.all():
+        some |= overview.read(_tied_columns, blocks, tuple(~some.all(0)), memory).numpy()
     if not ((tied | given | some) & continuous).any():
         return None
-    figures = [torch.cat([varying_columns(block) for block in blocks], 1)]
-    figures += [ties_(row_keys(blocks, memory))] if some.all(1).any() else []
-    varying, *counts = (each.numpy() for each in gathered(figures))
-    repeats = counts[0] if counts else np.zeros(len(varying), dtype=int)
-    tied = (tied | given | (some if every_tie else repeats[:, None] > 0)) & continuous & varying
+    repeats = np.zeros(len(some), dtype=int)
+    if repeating and some.all(1).any():
+        repeats = overview.read(_repeats, blocks, memory).numpy()
+    continuous = continuous & overview.read(varying, blocks).numpy()
+    tied = (tied | given | (some if every_tie else repeats[:, None] > 0)) & continuous
     problems = np.flatnonzero(tied.any(1) | ((repeats > 0) & (not every_tie)))
     return (problems, tied[problems], repeats[problems]) if len(problems) else None
+
+
+def _repeats(blocks: Sequence[Tensor], memory: int | None) -> Tensor:
+    """(B,) how many rows repeat an earlier one."""
+    return ties_(row_keys(blocks, memory))
+
+
+def _tied_columns(blocks: Sequence[Tensor], asked: Sequence[bool], memory: int | None) -> Tensor:
+    """(B, d) which columns hold two equal values. Those that are not ``asked`` may be given as none."""
+    (batch, rows, _), device, start = blocks[0].shape, blocks[0].device, 0
+    ties = torch.zeros(batch, len(asked), dtype=torch.int64, device=device)
+    for block in blocks:
+        for part in row_chunks(block.shape[2], batch * rows, device):
+            if any(asked[start:][part]):
+                ties[:, start:][:, part] = count_ties(block.mT[:, part], memory)
+        start += block.shape[2]
+    return ties > 0
 
 
 def _kind(

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .periods import Period
-
-_MOST_CODES = 2**62
+from .ranks import argsort
 
 
 class Table(NamedTuple):
@@ -86,7 +86,7 @@ class Table(NamedTuple):
         """With at most one column of labels, which numbers their combinations throughout the batch."""
         if self.labels.shape[2] < 2:
             return self
-        codes = cells(self.labels.flatten(0, 1)[None])[0].unique(return_inverse=True)[1]
+        codes = numbered(self.labels.flatten(0, 1))
         return Table(self.numbers, codes.view(*self.labels.shape[:2], 1), self.period, self.recorded)
 
 
@@ -111,14 +111,35 @@ def _beside(blocks: list[Tensor]) -> Tensor:
 
 
 def cells(labels: Tensor) -> tuple[Tensor, Tensor]:
-    """For each row of ``labels`` (B, T, c), a code of its problem and labels, and how many rows share it."""
-    codes = torch.arange(len(labels), device=labels.device)[:, None].expand(labels.shape[:2])
-    possible, largest = len(labels), labels.amax((0, 1)).tolist()
-    for column, most in zip(labels.unbind(2), largest, strict=True):
-        if possible * (most + 1) > _MOST_CODES:
-            codes, possible = codes.unique(return_inverse=True)[1], codes.numel()
-        codes, possible = codes * (most + 1) + column, possible * (most + 1)
-    if possible > codes.numel():
-        codes = codes.unique(return_inverse=True)[1]
-    flat = codes.flatten()  # unlike bincount, this does not make the host wait for the largest code
-    return codes, flat.new_zeros(min(possible, len(flat))).scatter_add_(0, flat, torch.ones_like(flat))[codes]
+    """For each row of ``labels`` (B, T, c), a code of its problem and labels, and how many rows share it.
+
+    Codes lie below ``B * T``, and may be unused. A device sorts the rows, and so need not tell the host how
+    many classes there are.
+    """
+    (batch, rows, width), device = labels.shape, labels.device
+    problems = torch.arange(batch, device=device)[:, None]
+    if not width:
+        return problems.expand(batch, rows), torch.full_like(problems, rows).expand(batch, rows)
+    keys = _keys(labels)
+    if labels.is_cpu and keys.min() >= 0 and (possible := int(keys.max()) + 1) <= rows:
+        codes = keys + problems * possible if batch > 1 else keys.clone()
+        return codes, torch.from_numpy(np.bincount(codes.numpy().ravel())).take(codes)
+    order = argsort(keys)
+    ordered = keys.gather(1, order)
+    first, last = (torch.searchsorted(ordered, ordered, right=side) for side in (False, True))
+    codes, sizes = (torch.empty_like(order).scatter_(1, order, each) for each in (first, last - first))
+    return codes.add_(problems * rows) if batch > 1 else codes, sizes
+
+
+def numbered(labels: Tensor) -> Tensor:
+    """For each row of ``labels`` (T, c), the number of its combination among those that occur."""
+    codes = cells(labels[None])[0][0]
+    return (torch.zeros_like(codes).index_fill_(0, codes, 1).cumsum(0) - 1)[codes]
+
+
+def _keys(labels: Tensor) -> Tensor:
+    """(B, T) the labels as the digits of one number. Beyond 64 bits, the odd radices make that a hash."""
+    if labels.shape[2] == 1:
+        return labels[..., 0].contiguous()
+    radices = (labels[..., 1:].amax((0, 1)) + 1).bitwise_or_(1)
+    return (labels[..., :-1] * radices.flip(0).cumprod(0).flip(0)).sum(2).add_(labels[..., -1])

@@ -11,24 +11,21 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._devices import send
 from .._errors import InputError
-from .rows import Rows
+from .ranks import sort_
+from .rows import Rows, Totals
 from .seeds import numpy_generator
 
 _PASSES, _MOST_SUBSAMPLES = 2, 16  # a budget of time: together they hold the effective rows twice
 FEWEST_ROWS = 4  # that all default methods take
 _LEAST_ROWS = 64  # weights that would leave fewer are capped
 _BIAS = 0.5  # over the root of the rows: the order of the bias error of a default method
-
-
-def effective_size(weights: Tensor) -> float:
-    """Kish's effective sample size."""
-    return float(weights.sum() ** 2 / weights.square().sum())
 
 
 def _best_cap(weights: Tensor, least: int, most: int) -> float:
@@ -67,7 +64,7 @@ class Thinning:
         """The largest subsamples that the weights allow, or larger ones if the cap will be ``corrected``."""
         if rows.weights is None:
             return cls(rows, torch.ones(size, dtype=torch.float64, device=device))
-        weights, worth = rows.weights, effective_size(rows.weights)
+        weights, (total, worth, *_) = rows.weights, rows.totals
         if worth < FEWEST_ROWS:
             raise InputError(
                 f"The weights leave an effective sample size of only {worth:.1f}. Add rows, or sample nearer "
@@ -76,11 +73,11 @@ class Thinning:
         half = max(FEWEST_ROWS, math.floor(worth / 2))
         least = min(_LEAST_ROWS, half)
         most = half if corrected else least
-        if weights.sum() >= most or (cap := _best_cap(weights, least, most)) == 1:
+        if total >= most or (cap := _best_cap(weights, least, most)) == 1:
             return cls(rows, weights)
         capped = (weights / cap).clamp(max=1)
-        residual = weights.clamp(min=cap) * (capped.sum() / weights.sum())
-        return cls(rows, capped, residual, starved=bool(weights.sum() < least and capped.sum() < least + 1))
+        residual = weights.clamp(min=cap) * (capped.sum() / total)
+        return cls(rows, capped, residual, starved=bool(total < least and capped.sum() < least + 1))
 
     @cached_property
     def shares(self) -> Tensor:
@@ -98,49 +95,48 @@ class Thinning:
         return 0.0 if self.residual is None else float(self.shares @ self.residual.log())
 
     @cached_property
+    def totals(self) -> Totals:
+        """Of the probabilities."""
+        return self.rows.totals if self.probabilities is self.rows.weights else Totals.of(self.probabilities)
+
+    @property
     def size(self) -> int:
         """The rows in one subsample."""
-        return math.floor(float(self.probabilities.sum()) + 1e-6)
+        return math.floor(self.totals.sum + 1e-6)
 
-    @cached_property
-    def positive(self) -> int:
-        """The rows that a subsample may hold."""
-        return int(self.probabilities.count_nonzero())
-
-    @cached_property
+    @property
     def count(self) -> int:
         """How many subsamples are worth their time."""
-        if self.size == self.positive:
+        if self.size == self.totals.positive:
             return 1
-        return min(_MOST_SUBSAMPLES, math.ceil(_PASSES * effective_size(self.probabilities) / self.size))
+        return min(_MOST_SUBSAMPLES, math.ceil(_PASSES * self.totals.effective / self.size))
 
     def sparser(self, factor: float) -> Thinning:
         """The same law from so many times fewer rows."""
         return replace(self, probabilities=self.probabilities / factor)
 
-    def draw(self, count: int, seed: int, purpose: str = "rows") -> list[Tensor]:
-        """Row numbers of ``count`` subsamples, each in the order of :meth:`Rows.order`.
+    def draw(self, count: int, seed: int, purpose: str = "rows") -> Tensor:
+        """Row numbers ``(count, size)`` of subsamples, each in the order of :meth:`Rows.order`.
 
         The sampling is systematic, so each group gets its share of every subsample, and each row its share of
         them all, to within one.
         """
-        groups, device = self.rows.groups, self.probabilities.device
-        order, draws = (
-            self.rows.order(len(self.probabilities), device),
-            numpy_generator(seed, "thinning", purpose),
-        )
+        groups, device, positive = self.rows.groups, self.probabilities.device, self.totals.positive
+        order = None if groups is None else self.rows.order(len(groups), device)
+        chances = self.probabilities if order is None else self.probabilities[order]
+        draws = numpy_generator(seed, "thinning", purpose)
 
         def shuffled(length: int) -> Tensor:
-            return send(torch.from_numpy(draws.permutation(length)), device)
+            return send(draws.permutation(length), device)
 
-        places = (self.probabilities[order] == 0).byte().argsort(stable=True)[: self.positive]
-        if self.size == self.positive:
-            return [order[places]] * count
-        places = places[shuffled(self.positive)]
-        if groups is not None:
-            places = places[shuffled(int(groups.max()) + 1)[groups[order[places]]].argsort(stable=True)]
-        ends = self.probabilities[order[places]].cumsum(0)
-        steps, turns = (torch.arange(n, dtype=torch.float64, device=device) for n in (self.size, count))
-        marks = steps + (turns[:, None] + draws.random()) / count
-        chosen = places[torch.searchsorted(ends[:-1], marks * (ends[-1] / self.size), right=True)]
-        return list(order[chosen.sort().values])
+        places = torch.arange(positive, device=device) if self.size == positive else shuffled(positive)
+        if positive < len(chances):
+            places = (chances == 0).byte().argsort(stable=True)[places]
+        if self.size < positive:
+            if groups is not None and order is not None:
+                places = places[shuffled(int(groups.max()) + 1)[groups[order[places]]].argsort(stable=True)]
+            ends = chances[places].cumsum(0)
+            turns = send((np.arange(count)[:, None] + draws.random()) / count, device)
+            marks = (torch.arange(self.size, device=device) + turns).mul_(ends[-1] / self.size)
+            places = sort_(places[torch.searchsorted(ends[:-1], marks, right=True)])
+        return (places if order is None else order[places]).expand(count, -1)

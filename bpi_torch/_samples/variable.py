@@ -18,6 +18,7 @@ from .._errors import BPIWarning, InputError
 from .._memory import DEFAULT_BUDGET, allocate, row_chunks
 from .kinds import Kinds, marked
 from .labels import Classes
+from .overview import Overview
 from .periods import Period, of_columns
 from .seeds import numpy_generator
 from .table import Table
@@ -43,7 +44,7 @@ class Sample:
         original: See :attr:`recorded`. None if no value was moved.
         spread: The columns in which ``points`` were spread, and so differ from ``recorded``.
         resolution: (B, d) float64, the median width of the cells within which each column was spread, and 0
-            for other columns. None if there are only such.
+            for other columns. None if there are only such. Unlike the rows, it lies on the host.
         period: Of the columns, once ``circles.with_periods`` has read it.
         kept: The input's numbers of the T rows, or None if all were kept. It is (T,), or (B, T) when the
             problems of a batch lose different repeated rows.
@@ -53,6 +54,7 @@ class Sample:
         stride: The rows of the input to one of ``points``, if a series was thinned.
         notes: Sentences on what was done.
         warnings: Concerns about the data, for the caller to emit.
+        overview: What the checks have read of these rows. Samples of the same rows use that of the first.
     """
 
     name: str
@@ -76,6 +78,7 @@ class Sample:
     stride: int = 1
     notes: tuple[str, ...] = ()
     warnings: tuple[BPIWarning, ...] = ()
+    overview: Overview = field(default_factory=Overview, repr=False)
 
     @property
     def shape(self) -> torch.Size:
@@ -84,7 +87,12 @@ class Sample:
     @property
     def recorded(self) -> Tensor:
         """(B, T, d) floats without a gradient: the rows before any value was spread or cut open."""
-        return self.points.detach() if self.original is None else self.original
+        return self.source.detach() if self.source.requires_grad else self.source
+
+    @property
+    def source(self) -> Tensor:
+        """:attr:`recorded` with any gradient, and the same object each time, as an overview needs it."""
+        return self.points if self.original is None else self.original
 
     @property
     def codes(self) -> tuple[int, ...]:
@@ -138,7 +146,10 @@ class Sample:
         """The same change to every tensor (B, T, ...)."""
         labels, original = (None if each is None else change(each) for each in (self.labels, self.original))
         atoms = {column: change(codes) for column, codes in self.atoms.items()}
-        return replace(self, points=change(self.points), labels=labels, original=original, atoms=atoms)
+        points = change(self.points)
+        return replace(
+            self, points=points, labels=labels, original=original, atoms=atoms, overview=Overview()
+        )
 
     def take(self, kept: Tensor | np.ndarray, memory: int | None = None) -> Sample:
         """The rows ``kept``, given for all problems (T',) or for each (B, T')."""
@@ -192,6 +203,11 @@ class Sample:
             period=of_columns(self.period, columns),
             spread=tuple(at for column, at in places.items() if column in self.spread),
         )
+
+
+def sources(samples: Sequence[Sample]) -> list[Tensor]:
+    """The blocks of the recorded rows, for an overview."""
+    return [sample.source for sample in samples]
 
 
 def names_of(samples: Sequence[Sample]) -> str:

@@ -15,6 +15,7 @@ import bpi_torch as bpi
 from benchmarks import training_laws as laws
 from bpi_torch._encoding.constraints import constraint_of, thickened, thickened_input
 from bpi_torch._options import Run
+from bpi_torch._samples.intake import of_numbers
 
 
 def entropy(x, **options):
@@ -116,7 +117,9 @@ def test_one_constant_or_censored_column_is_not_taken_for_a_layer():
 
 def test_an_argument_keeps_its_names_and_its_gradient():
     x, run = draw(laws.rectified, 300)[0], Run.from_options({})
-    thick = thickened_input(pd.DataFrame(x.numpy(), columns=list("abcdef")), run, allowed=True)
+    thick = thickened_input(
+        of_numbers(pd.DataFrame(x.numpy(), columns=list("abcdef")), "x"), run, allowed=True
+    )
     assert "columns 'b', 'f'" in thick.notes[0]
     assert f"{int((x == 0).sum()):,} values" in str(run.warnings[0])
     assert thick.restored(bpi.entropy(thick.points)).columns == tuple("abcdef")
@@ -131,7 +134,10 @@ def test_an_argument_keeps_its_names_and_its_gradient():
 )
 def test_a_surface_that_cannot_be_allowed_for_is_named(shape, options, allowed):
     run = Run.from_options(options)
-    assert thickened_input(draw(laws.unit_vectors, 300)[0].view(shape), run, allowed=allowed) is None
+    assert (
+        thickened_input(of_numbers(draw(laws.unit_vectors, 300)[0].view(shape), "x"), run, allowed=allowed)
+        is None
+    )
     assert "one sphere" in str(run.warnings[0])
 
 

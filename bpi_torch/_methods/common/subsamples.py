@@ -8,7 +8,7 @@ measures cap them only if a subsample would have fewer than 64 rows, and then wa
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,32 +17,58 @@ from torch import Tensor
 
 from ..._density.variance import row_variance
 from ..._errors import ReliabilityWarning
+from ..._memory import row_chunks
 from ..._options import Run
 from ..._samples.rows import Rows
 from ..._samples.seeds import permutation
-from ..._samples.thinning import FEWEST_ROWS, Thinning, effective_size
+from ..._samples.thinning import FEWEST_ROWS, Thinning
+from .batches import mapped
 from .outcome import Outcome, is_symmetric
 
 _PROBED_ROWS, _PROBED_PROBLEMS, _PROBED_COLUMNS = 2048, 8, 8  # the budget of the search for clumps
+_CHUNKS = 16  # of elementwise work, to a batch of subsamples; a budget of memory
 
 
 def averaged(
-    estimate: Callable[[Tensor, Run], Sequence[Outcome]], points: Tensor, run: Run, *, linear: bool = False
+    estimate: Callable[[Tensor, Run], Sequence[Outcome]],
+    points: Tensor,
+    run: Run,
+    *,
+    linear: bool = False,
+    batched: bool = False,
 ) -> list[Outcome]:
     """The outcomes for ``run.rows``, from ``estimate(rows, run)``, which knows only of a window.
 
     Args:
         points: ``(B, T, d)`` the continuous columns.
         linear: Whether a row's term is also its influence on the value, as with Shannon's measures.
+        batched: Whether ``rows`` may hold several subsamples, to be estimated as :func:`taken` sets them out.
     """
     plan = thinning(points, run, corrected=linear)
     drawn = plan.draw(plan.count, run.seed)
-    found = [estimate(rows, own) for rows, own in zip(drawn, runs_of(drawn, run), strict=True)]
+    found: list[Sequence[Outcome]] = []
+    if batched and not run.window and len(drawn) > 1:
+        values = len(points) * plan.size * max(1, points.shape[2])
+        batches = [drawn[some] for some in row_chunks(len(drawn), values // _CHUNKS, points.device)]
+        for rows, own in zip(batches, runs_of(batches, run), strict=True):
+            outcomes = estimate(rows, own)
+            found += [[_of_subsample(each, at, len(rows)) for each in outcomes] for at in range(len(rows))]
+    else:
+        found += map(estimate, drawn, runs_of(drawn, run))
     means = [combined(outcomes, drawn, run) for outcomes in zip(*found, strict=True)]
     return [uncapped(mean, plan, run) if linear else widened(mean, plan) for mean in means]
 
 
-def runs_of(drawn: Sequence[Tensor], run: Run) -> Iterator[Run]:
+def taken(points: Tensor, rows: Tensor) -> Tensor:
+    """``(B * S, n, d)``: the subsamples ``rows`` ``(S, n)``, or the one ``(n,)``, of each problem."""
+    return points[:, rows].flatten(0, -3)
+
+
+def _of_subsample(outcome: Outcome, at: int, count: int) -> Outcome:
+    return mapped(outcome, lambda figure: figure[at::count] if len(figure) > 1 else figure)
+
+
+def runs_of(drawn: Iterable[Tensor], run: Run) -> Iterator[Run]:
     """The run of each subsample. The first speaks for all in notes and warnings."""
     for number, rows in enumerate(drawn):
         own = replace(run, rows=Rows(), window=run.window.at(rows))
@@ -60,8 +86,7 @@ def thinning(points: Tensor, run: Run, *, corrected: bool = False) -> Thinning:
     size, window = points.shape[1], run.window
     plan = Thinning.of(run.rows, size, points.device, corrected=corrected)
     if plan.starved:
-        assert run.rows.weights is not None
-        worth = effective_size(run.rows.weights)
+        worth = run.rows.totals.effective
         run.warn(
             ReliabilityWarning(
                 f"A few weights dominate: the rows are worth {worth:.0f} of equal weight. The largest were "
@@ -98,7 +123,7 @@ def _clumping(points: Tensor, rows: Tensor, run: Run) -> float:
     return max(shares)
 
 
-def combined(outcomes: Sequence[Outcome], drawn: Sequence[Tensor], run: Run) -> Outcome:
+def combined(outcomes: Sequence[Outcome], drawn: Tensor, run: Run) -> Outcome:
     """The mean of the outcomes of the subsamples ``drawn``. Its terms are of all rows, times their weights.
 
     Subsamples share rows, so their mean keeps a share of the variance of one. The terms show that share,
@@ -108,15 +133,17 @@ def combined(outcomes: Sequence[Outcome], drawn: Sequence[Tensor], run: Run) -> 
     count, size = len(outcomes), run.rows.size or len(drawn[0])
     if not is_symmetric(outcomes):
         outcomes = [replace(each, low_bias_error=each.low_bias) for each in outcomes]
-    mean = Outcome(**{name: _mean([vars(each)[name] for each in outcomes]) for name in vars(outcomes[0])})
-    mean = replace(mean, terms=None, rows=None, boundary=None)
-    kept: Tensor | float = 1.0 if run.window else _overlap(drawn, size)
+    figures = [vars(replace(each, terms=None, rows=None, boundary=None)) for each in outcomes]
+    mean = Outcome(**_mean(figures))
+    kept: Tensor | float
     if all(each.terms is not None for each in outcomes):
-        shares = [_shares(each, rows, size) for each, rows in zip(outcomes, drawn, strict=True)]
-        together = sum(shares[1:], shares[0]) / count
-        alone = sum(row_variance(each, run.window) for each in shares) / count
+        shares = _shares(outcomes, drawn, size)
+        together = shares.mean(0)
+        alone = row_variance(shares.flatten(0, 1), run.window).view(count, -1).mean(0)
         kept = (row_variance(together, run.window) / alone).nan_to_num(1.0).clamp(1 / count, 1)
         mean = replace(mean, terms=mean.value[:, None] + together)
+    else:
+        kept = 1.0 if run.window else _overlap(drawn, size)
     shed = torch.stack([each.value.detach() for each in outcomes]).var(0, correction=0)
     return replace(mean, variance=torch.maximum(mean.variance * kept, mean.variance - shed))
 
@@ -142,21 +169,24 @@ def widened(outcome: Outcome, plan: Thinning) -> Outcome:
     """``outcome`` with the bias of a cap, whose rows are taken to lie two deviations from the mean."""
     if plan.residual is None:
         return outcome
-    deviation = (effective_size(plan.probabilities) * outcome.variance.detach()).sqrt()
+    deviation = (plan.totals.effective * outcome.variance.detach()).sqrt()
     return outcome.map_bias((2 * plan.truncated * deviation).hypot)
 
 
-def _shares(outcome: Outcome, rows: Tensor, size: int) -> Tensor:
-    """``(B, size)`` centred terms, scaled as if all rows had had one."""
-    assert outcome.terms is not None
-    rows = rows if outcome.rows is None else rows[outcome.rows]
-    centred = (outcome.terms - outcome.terms.mean(1, keepdim=True)) * (size / len(rows))
-    return centred.new_zeros(size, len(centred)).index_put_((rows,), centred.T, accumulate=True).T
+def _shares(outcomes: Sequence[Outcome], drawn: Tensor, size: int) -> Tensor:
+    """``(S, B, size)`` the centred terms of each subsample, scaled as if all rows had had one."""
+    terms = [each.terms for each in outcomes if each.terms is not None]
+    shares = terms[0].new_zeros(len(terms), size, len(terms[0]))
+    for at, (own, outcome, rows) in enumerate(zip(terms, outcomes, drawn, strict=True)):
+        rows = rows if outcome.rows is None else rows[outcome.rows]
+        centred = (own - own.mean(1, keepdim=True)) * (size / len(rows))
+        shares[at].index_put_((rows,), centred.T, accumulate=True)
+    return shares.mT
 
 
-def _overlap(drawn: Sequence[Tensor], size: int) -> Tensor:
+def _overlap(drawn: Tensor, size: int) -> Tensor:
     """The share of its rows that a subsample has in common with another, or with itself."""
-    rows = torch.cat(list(drawn))
+    rows = drawn.flatten()
     uses = rows.new_zeros(size).index_add_(0, rows, torch.ones_like(rows))
     return uses.square().sum() / (len(drawn) * len(rows))
 

@@ -21,7 +21,7 @@ from ..._samples.categories import unseen
 from ..._samples.columns import LEAST_ATOM, ROWS_PER_STRATUM, perplexity
 from ..._samples.periods import of_columns
 from ..._samples.seeds import generator
-from ..._samples.table import Table, cells
+from ..._samples.table import Table, numbered
 from ..common.batches import stacked
 from ..common.outcome import Outcome
 from .copula import Copula
@@ -67,7 +67,7 @@ def _as_atoms(p: Table, q: Table, seed: int) -> tuple[Tensor, Tensor]:
 
 def _strata(codes: Tensor, n: int, least: int, categories: int, lacking: Tensor) -> tuple[Tensor, Tensor]:
     """The stratum ``(T,)`` of each row, and which columns ``(S, d)`` vary in each. The last is the pool."""
-    stratum = cells(codes[None])[0][0].unique(return_inverse=True)[1]
+    stratum = numbered(codes)
     count = int(stratum.max()) + 1
     free = codes.new_zeros(count, codes.shape[1], dtype=torch.bool).index_put_((stratum,), codes == 0)
     sizes = torch.minimum(*(torch.bincount(side, minlength=count) for side in (stratum[:n], stratum[n:])))

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..._density.variance import row_variance, variance_inflation
 from ..._options import Run
-from ..._samples.table import Table, cells, joined
+from ..._samples.table import Table, cells, joined, numbered
 from ..common.outcome import Outcome
 
 _FILLED, _MOST_COMPANIONS = 16, 64  # a cell that expects so many rows has no bias, and none has so many more
@@ -129,8 +129,8 @@ def _chance(counts: Counts, rare: Tensor) -> Tensor:
     if not rare.any():
         return bias
     margins = torch.stack([count[rare] - 1 for count in counts[1:]], 1)
-    kinds, kind = cells(margins[None])[0][0].unique(return_inverse=True)
-    distinct = margins.new_zeros(len(kinds), 3).index_put_((kind,), margins)
+    kind = numbered(margins)
+    distinct = margins.new_zeros(int(kind.max()) + 1, 3).index_put_((kind,), margins)
     first, second, given = distinct.double().split(1, 1)
     shared = torch.arange(_MOST_COMPANIONS, dtype=torch.float64, device=rare.device)
     table = torch.stack(torch.broadcast_tensors(shared, first - shared, second - shared))
