@@ -24,6 +24,7 @@ from traceback import walk_stack
 from typing import TypeVar
 from unittest import mock
 
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
@@ -49,6 +50,7 @@ _BLOCKING = {
     *("_unique2", "unique_dim", "unique_consecutive", "repeat_interleave"),
     *("_linalg_eigh", "_linalg_svd", "_linalg_check_errors"),
 }
+_DIAMONDS = Path(__file__).parents[1] / "examples/data/diamonds.csv"
 _PACKAGE = str(Path(bpi.__file__).parent)
 
 
@@ -229,6 +231,11 @@ def main() -> None:
     def against_a_label(x: Tensor) -> object:
         return bpi.mutual_information(x[:, 0], x[:, 1], discrete="y")
 
+    def mixed_table(x: Tensor) -> object:
+        """So many rows of the README's diamonds, which come from a frame."""
+        frame = pd.read_csv(_DIAMONDS)[: len(x)]
+        return bpi.mutual_information(frame.drop(columns="price"), frame.price, device=DEVICE)
+
     def with_gaps(*shape: int, dtype: torch.dtype) -> Tensor:
         """Three rounded columns, of which one row in a hundred has a gap, and then weights."""
         x = normal(*shape, dtype=dtype)
@@ -246,6 +253,7 @@ def main() -> None:
         "The same with rounding, gaps and weights": (untidy, with_gaps, (rows, 4), targets.DEVICE_UNTIDY),
         f"Information, {pairs:,} pairs": (information, normal, (pairs, 2), targets.DEVICE_INFORMATION),
         "The same against a label": (against_a_label, with_label, (pairs, 2), targets.DEVICE_UNTIDY),
+        "Information of a mixed table": (mixed_table, normal, (5000, 1), (None, 29, None, None, None)),
         f"Entropy, {problems:,} x 500 x 3": (bpi.entropy, normal, (problems, 500, 3), {}),
         f"Information, {problems:,} x 500 pairs": (information, normal, (problems, 500, 2), {}),
     }

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import send
 from .._errors import DataWarning, InputError
 from .cleaning import Cleaning
 from .convert import as_tensor
@@ -101,7 +103,7 @@ def aligned(samples: Sequence[Sample], cleaning: Cleaning) -> list[Sample]:
     samples = [sample.broadcast(shape) for sample in samples]
     device = _device_for(samples[0].points, cleaning.device)
     return [
-        each if each.points.device == device else each.map(lambda rows: rows.to(device)) for each in samples
+        each if each.points.device == device else each.map(partial(send, device=device)) for each in samples
     ]
 
 

@@ -44,7 +44,7 @@ def test_the_counter_sees_what_is_planted(work):
     assert planted["numpy"]["host array"] >= 8 * 10**6
 
 
-@pytest.mark.parametrize(("name", "launches", "waits"), [("entropy", 720, 18), ("information", 340, 13)])
+@pytest.mark.parametrize(("name", "launches", "waits"), [("entropy", 720, 13), ("information", 340, 10)])
 def test_the_defaults_keep_their_rows_on_the_device(work, name, launches, waits):
     small, large = work[name]
     for counts in (small, large):
@@ -52,7 +52,15 @@ def test_the_defaults_keep_their_rows_on_the_device(work, name, launches, waits)
         assert counts["waits"] <= waits
         assert counts["downloaded"] < 300_000
         assert counts["gap"] < 0.01
-    assert large["waits"] <= small["waits"]
+    assert large["waits"] <= small["waits"] + 1  # a few rows are probed for near-copies on the host
+
+
+def test_the_checks_share_their_transfers(work):
+    cases = [work["entropy"][1], work["information"][1], work["untidy"], work["label"]]
+    for counts, waits, launches in zip(cases, (2, 4, 7, 4), (95, 80, 175, 150), strict=True):
+        assert counts["waits of the checks"] <= waits
+        assert counts["launches of the checks"] <= launches
+        assert counts["gap"] < 0.01
 
 
 def test_information_makes_no_pass_over_the_rows_on_the_host(work):

@@ -16,10 +16,12 @@ from benchmarks.device_work import counted, normal
 
 ROWS = 10_000
 BOUNDS = {
-    "survey._MOST_ROWS": 512,
-    "order._STRETCH": 256,
-    "gaps._TESTED_ROWS": 256,
-    "shared._FITTED_ROWS": 256,
+    "_samples.survey._MOST_ROWS": 512,
+    "_samples.order._STRETCH": 256,
+    "_samples.gaps._TESTED_ROWS": 256,
+    "_samples.shared._FITTED_ROWS": 256,
+    "_samples.checks._SPARE_ROWS": 128,
+    "_encoding.constraints._SCREENED_ROWS": 128,
 }
 X, OTHER = normal(2, ROWS, 3, dtype=torch.float64)
 GAPS = X.where(OTHER < 1.5, torch.nan)
@@ -78,7 +80,7 @@ def row_transfers(measure, data, **more):
     tensors = {name: each for name, each in options.items() if isinstance(each, torch.Tensor)}
     with ExitStack() as stack:
         for name, rows in BOUNDS.items():
-            stack.enter_context(mock.patch(f"bpi_torch._samples.{name}", rows))
+            stack.enter_context(mock.patch(f"bpi_torch.{name}", rows))
         work = counted(
             lambda x, *rest: MEASURES[measure](x, options | more | dict(zip(tensors, rest, strict=True))),
             x,

@@ -20,12 +20,28 @@ def wide_information(x):
     return bpi.mutual_information(x[..., :2], x[..., 2:])
 
 
+def untidy(x):
+    return bpi.entropy(
+        x[:, :3].round(decimals=2).where(x[:, 1:] < 3, np.nan), weights=x[:, 3].sigmoid(), nan_policy="omit"
+    )
+
+
+def against_a_label(x):
+    return bpi.mutual_information(x[:, 0], x[:, 1] > 0)
+
+
+def of_the_checks(counts):
+    return sum(count for caller, count in counts.items() if caller.startswith(("_samples", "_encoding")))
+
+
 def figures(measure, x):
     found = []
     work = counted(lambda data: found.append(measure(data)), x)
     return {
         "launches": work.launches.total(),
         "waits": work.waits.total(),
+        "waits of the checks": of_the_checks(work.waits),
+        "launches of the checks": of_the_checks(work.launches),
         "downloaded": work.downloaded.total(),
         "largest download": max(work.largest_download.values(), default=0),
         "host array": work.largest_host_array,
@@ -57,6 +73,8 @@ def main():
     found = {
         "entropy": [against_the_cpu(bpi.entropy, normal(rows, 3)) for rows in (10_000, 140_000)],
         "information": [against_the_cpu(information, normal(rows, 2)) for rows in (10_000, 400_000)],
+        "untidy": against_the_cpu(untidy, normal(5_000, 4)),
+        "label": against_the_cpu(against_a_label, normal(10_000, 2)),
         "information in chunks": in_chunks(information, normal(50_000, 2)),
         "batches": [
             with_limits(bpi.entropy, normal(30, 100, 3)),
