@@ -232,9 +232,13 @@ def main() -> None:
         return bpi.mutual_information(x[:, 0], x[:, 1], discrete="y")
 
     def mixed_table(x: Tensor) -> object:
-        """So many rows of the README's diamonds, which come from a frame."""
-        frame = pd.read_csv(_DIAMONDS)[: len(x)]
-        return bpi.mutual_information(frame.drop(columns="price"), frame.price, device=DEVICE)
+        """So many of the README's diamonds, with their numbers on the device and their text on the host."""
+        table = {
+            name: Away(torch.tensor(own.to_numpy(), device="cpu").double()) if own.dtype.kind in "if" else own
+            for name, own in pd.read_csv(_DIAMONDS)[: len(x)].items()
+        }
+        price = table.pop("price")
+        return bpi.mutual_information(table, price)
 
     def with_gaps(*shape: int, dtype: torch.dtype) -> Tensor:
         """Three rounded columns, of which one row in a hundred has a gap, and then weights."""
@@ -253,7 +257,12 @@ def main() -> None:
         "The same with rounding, gaps and weights": (untidy, with_gaps, (rows, 4), targets.DEVICE_UNTIDY),
         f"Information, {pairs:,} pairs": (information, normal, (pairs, 2), targets.DEVICE_INFORMATION),
         "The same against a label": (against_a_label, with_label, (pairs, 2), targets.DEVICE_UNTIDY),
-        "Information of a mixed table": (mixed_table, normal, (5000, 1), (None, 29, None, None, None)),
+        "Information of a mixed table": (
+            mixed_table,
+            normal,
+            (300 if args.quick else 3000, 1),
+            (None, 29, None, None, None),
+        ),
         f"Entropy, {problems:,} x 500 x 3": (bpi.entropy, normal, (problems, 500, 3), {}),
         f"Information, {problems:,} x 500 pairs": (information, normal, (problems, 500, 2), {}),
     }

@@ -73,6 +73,7 @@ def _read(
     for sample in samples:
         if sample.classes is not None:
             expect_classes(sample, sample.classes)
+            sample.overview.expect(_combinations, [sample.points])
     samples = untied(samples, cleaning, Need.DEPENDENCE, inference)
     run.absorb(*samples)
     run.expect_order(samples[0], *_blocks(samples))
@@ -101,7 +102,12 @@ def _has_small_classes(sample: Sample) -> bool:
     if sample.classes is None:
         return False
     names, *more = sample.classes.names
-    return (int(sample.points.max()) + 1 if more else len(names)) * LARGEST_CLUMP > sample.shape[1]
+    count = int(sample.overview.read(_combinations, [sample.points])) if more else len(names)
+    return count * LARGEST_CLUMP > sample.shape[1]
+
+
+def _combinations(blocks: Sequence[Tensor]) -> Tensor:
+    return blocks[0].max() + 1
 
 
 def _table(sample: Sample) -> Table:

@@ -91,8 +91,8 @@ def _spread(
 
     # Spread values can meet again. That matters in a lone column, and where float64 leaves little room.
     repeated, tight = found.repeats > 0, np.log2(room).sum(1) < 2 * np.log2(rows) + 20
-    again = np.zeros_like(moving)
-    if joint or (repeated & (tight | (len(columns) == 1))).any():
+    again = np.full_like(moving, joint and not values.is_cpu)  # to look for ties first would add a wait
+    if not again.any() and (joint or (repeated & (tight | (len(columns) == 1))).any()):
         ties = torch.stack([count_ties(values[..., at], cleaning.memory) for at in columns], 1)
         again[:, list(columns)] = ties.numpy(force=True)[found.problems] > 0
     for places, (surveyed_lines, own), _ in lines(again & moving & (joint | repeated[:, None])):
