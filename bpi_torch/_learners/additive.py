@@ -85,7 +85,7 @@ class Selection:
         self._add(self.rows.rsqrt()[:, None].expand_as(self.weight), self.chosen)
 
         direct = inputs.direct[-_LINEAR_FACTORS:]
-        linear = softly_clipped(inputs.numbers[direct]).float() * allowed[:, direct, None]
+        linear = inputs.clipped[direct] * allowed[:, direct, None]
         spare = linear.new_zeros(len(allowed), _TERM_FACTORS + 1, masks.shape[1])  # the last is never read
         self.factors, self.linear = torch.cat([linear, spare], 1), len(direct)
 
@@ -207,7 +207,8 @@ def _fitted(task: Task, targets: Tensor, most: int, thorough: bool) -> Fit:
         outputs = (targets % _MOST_OUTPUTS == classes[:_MOST_OUTPUTS]).double()
         outputs, targets = outputs / (outputs.mean(2, keepdim=True) + 1 / size).sqrt(), targets == classes
     turns = _SURFACES * (thorough and task.inputs.columns > 1)
-    selection = Selection(task, task.inputs.dictionary, outputs, most + turns * (1 + _AFTER_A_SURFACE))
+    dictionary = task.inputs.rough_dictionary if task.classes else task.inputs.dictionary
+    selection = Selection(task, dictionary, outputs, most + turns * (1 + _AFTER_A_SURFACE))
     selection.grow(most)
     for turn in range(turns):
         if not _finished(selection.add_surface(task.inputs.surfaces, turn % outputs.shape[1])):

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from .._devices import send
+from .._samples.ranks import argsort
 
 # Budgets of time and memory.
 _MOST_VALUES = 2**23  # in all curves
@@ -16,7 +17,7 @@ _MOST_STEPPED = 2**21  # values of all numbers
 _MOST_STEPS = 2**13
 
 _OCTAVES = (3, 7, 15, 31)  # the sigmoids of a column, from wide to narrow
-ROUNDING, _STEP_ROUNDING = 1e-11, 1e-4
+ROUNDING, _SINGLE_ROUNDING = 1e-11, 1e-4  # of sums in float64 and in float32
 _CELLS = 256  # between the steps of a column
 
 
@@ -32,17 +33,23 @@ class Dictionary:
     def __init__(
         self, numbers: Tensor, simple: Sequence[Tensor], indicators: Tensor, classes: Tensor
     ) -> None:
-        """``simple`` are curves of the ``numbers`` ``(d, n)``. ``classes`` is as in the inputs."""
-        (d, n), device = numbers.shape, numbers.device
-        ordered, order = numbers.sort(1)
-        kinds = [torch.stack([numbers, *simple], 1)]
-        kinds += [
-            _sigmoids(numbers, ordered, count) for count in _OCTAVES if 2 * count * d * n <= _MOST_VALUES
-        ]
-        curves = torch.cat(kinds, 1)
-        self._written = torch.cat([curves.flatten(0, 1), indicators])
+        """``simple`` are curves of the ``numbers`` ``(d, n)``, and the first sets the precision of all.
 
+        ``classes`` is as in the inputs.
+        """
+        (d, n), device = numbers.shape, numbers.device
+        octaves = [count for count in _OCTAVES if 2 * count * d * n <= _MOST_VALUES]
         cells = min(_CELLS, n // 4, _MOST_STEPS // max(d, 1)) if 0 < d * n <= _MOST_STEPPED else 0
+        order = argsort(numbers if octaves or cells else numbers[:, :0])
+        ordered, kinds = numbers.gather(1, order), len(simple) + sum(octaves)
+        self._written = simple[0].new_empty(d * kinds + len(indicators), n)
+        self._written[d * kinds :] = indicators
+        blocks = self._written[: d * kinds].view(d, kinds, n).split([1] * len(simple) + octaves, 1)
+        for block, curve in zip(blocks, simple, strict=False):
+            block[:, 0] = curve
+        for block in blocks[len(simple) :]:
+            _write_sigmoids(block, numbers, ordered)
+
         self._numbers, self._order, self._cells = numbers, order.flatten(), cells
         cuts = ordered[:, torch.arange(cells, device=device) * n // max(cells, 1)].contiguous()
         starts = torch.searchsorted(ordered.contiguous(), cuts)
@@ -53,16 +60,17 @@ class Dictionary:
 
         places = torch.arange(d + len(indicators), device=device)
         self.place = torch.cat(
-            [places[:d].repeat_interleave(curves.shape[1]), places[d:], places[:d].repeat_interleave(cells)]
+            [places[:d].repeat_interleave(kinds), places[d:], places[:d].repeat_interleave(cells)]
         )
-        ranks = torch.arange(1, curves.shape[1] + 1, device=device).repeat(d)
+        ranks = torch.arange(1, kinds + 1, device=device).repeat(d)
         self.rounding = torch.full_like(self.place, ROUNDING, dtype=torch.float64)
-        self.rounding[len(self._written) :] = _STEP_ROUNDING
+        self.rounding[len(self._written) * (self._written.dtype == torch.float64) :] = _SINGLE_ROUNDING
         self.log_rivals = torch.cat([ranks, classes, places.new_full((d * cells,), cells)]).double().log()
 
     def sums(self, values: Tensor, power: int = 1) -> Tensor:
         """``(m, Q)``: the sums of ``values`` ``(m, n)`` times each function to that ``power``."""
-        written = values @ (self._written if power == 1 else self._written**power).T
+        functions = self._written if power == 1 else self._written**power
+        written = (functions @ values.to(functions.dtype).T).T.double()
         if not self._cells:
             return written
         # In float32 this is many times quicker.
@@ -73,7 +81,7 @@ class Dictionary:
     def __getitem__(self, at: Tensor) -> Tensor:
         """The functions ``(m, n)`` with these numbers."""
         count = len(self._written)
-        written = self._written[at.clamp(max=count - 1)]
+        written = self._written[at.clamp(max=count - 1)].double()
         if not self._cells:
             return written
         step = (at - count).clamp(min=0)
@@ -81,11 +89,12 @@ class Dictionary:
         return torch.where((at < count)[:, None], written, below)
 
 
-def _sigmoids(numbers: Tensor, ordered: Tensor, count: int) -> Tensor:
+def _write_sigmoids(block: Tensor, numbers: Tensor, ordered: Tensor) -> None:
     """``(d, count, n)``, centred at quantiles. Each is as wide as the way from one neighbour to the other."""
-    n = numbers.shape[1]
+    _, count, n = block.shape
     shares = torch.special.ndtr(torch.linspace(-3, 3, count + 2, dtype=torch.float64, device="cpu"))
     knots = ordered[:, send((shares * n).long().clamp(max=n - 1), ordered.device), None]
-    return (
-        (numbers[:, None] - knots[:, 1:-1]).mul_(1.5 / (knots[:, 2:] - knots[:, :-2]).clamp(min=1e-9)).tanh_()
-    )
+    torch.sub(numbers[:, None], knots[:, 1:-1], out=block)
+    block.mul_(3 / (knots[:, 2:] - knots[:, :-2]).clamp(min=1e-9)).sigmoid_().mul_(2).sub_(
+        1
+    )  # tanh is slower

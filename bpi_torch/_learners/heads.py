@@ -67,7 +67,7 @@ class NumberHead(Head):
     def pull(self, outputs: Tensor, rows: Tensor) -> Tensor:
         logits, means, log_scales = self._mixture(outputs)
         inverse = (-log_scales).exp()
-        errors = ((means - self.targets[rows].permute(1, 2, 0)) * inverse).clamp_(-6, 6)
+        errors = ((means - at_rows(self.targets, rows)) * inverse).clamp_(-6, 6)
         squares = errors.square()
         owner = (logits - log_scales).sub_(squares, alpha=0.5).softmax(1)
         of_means = errors.mul_(owner).mul_(inverse)
@@ -90,17 +90,21 @@ class LabelHead(Head):
         prior = start.location.softmax(1).mean(3, keepdim=True).clamp(min=1e-9).log()
         self.offset = torch.stack([start.location, prior.expand_as(start.location)])
         self.offsets = _by_row(self.offset)
-        self.codes = task.targets.repeat_interleave(FOLDS, 0).repeat(MEMBERS, 1)[:, None]
-        self.classes = torch.arange(task.classes, device=prior.device)[:, None]
+        self.codes = task.targets.repeat_interleave(FOLDS, 0).repeat(MEMBERS, 1).T.contiguous()[..., None]
         odds = self.offsets[..., :1] - self.offsets[..., -1:]
         self.hints = ((odds - odds.mean(0)) / (1 + odds.std(0))).clamp(-4, 4)
 
     def pull(self, outputs: Tensor, rows: Tensor) -> Tensor:
-        chances = (outputs + self.offsets[rows].permute(1, 2, 0)).softmax(1)
-        return chances.clamp_(min=1e-12) - (self.codes[..., rows] == self.classes).float()
+        chances, codes = at_rows(self.offsets, rows).add_(outputs).softmax(1), at_rows(self.codes, rows)
+        return chances.clamp_(min=1e-12).scatter_(1, codes, chances.gather(1, codes) - 1)
 
     def scores(self, outputs: Tensor, member: int) -> Scores:
         return label_scores(NAME, self.task, outputs + self.offset[member])
+
+
+def at_rows(values: Tensor, rows: Tensor) -> Tensor:
+    """A new contiguous ``(M, O, rows)`` from ``(n, M, O)``. Products with strided factors are slow."""
+    return values.index_select(0, rows).permute(1, 2, 0).contiguous()
 
 
 def _by_row(values: Tensor) -> Tensor:

@@ -31,14 +31,15 @@ _TINY = torch.finfo(torch.float64).tiny
 def standardised(columns: Tensor) -> Tensor:
     """``(..., n)`` with mean 0 and variance 1 along the rows. Constant columns become 0."""
     centred = columns - columns[..., :1]
-    centred = centred - centred.mean(-1, keepdim=True)
-    centred = centred / centred.abs().amax(-1, keepdim=True).clamp(min=_TINY)
-    return centred / centred.square().mean(-1, keepdim=True).sqrt().clamp(min=_TINY)
+    centred -= centred.mean(-1, keepdim=True)
+    centred /= centred.amax(-1, keepdim=True).maximum(-centred.amin(-1, keepdim=True)).clamp(min=_TINY)
+    norms = torch.linalg.vector_norm(centred, dim=-1, keepdim=True)
+    return centred.div_((norms / columns.shape[-1] ** 0.5).clamp(min=_TINY))
 
 
 def softly_clipped(standard: Tensor) -> Tensor:
     """Standardised values, with those beyond a few deviations drawn in."""
-    return standard * (1 + (standard / _CLIP).square().square()).rsqrt().sqrt()
+    return (standard / _CLIP).square_().square_().add_(1).rsqrt_().sqrt_().mul_(standard)
 
 
 def dense_codes(columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -80,7 +81,7 @@ def numbers_of(table: Table) -> Tensor:
 def _without_wild_values(numbers: Tensor) -> Tensor:
     """Far outliers are drawn in, or centring would round all other values of their column to one."""
     tail = numbers.shape[1] // 50 + 1
-    low, high = kth_least(numbers, tail + 1, 1), -kth_least(-numbers, tail + 1, 1)
+    low, high = kth_least(numbers, tail + 1, 1), kth_least(numbers, numbers.shape[1] - tail, 1)
     reach = torch.where(high > low, _WILD * (high - low), math.inf)
     return numbers.clamp(low - reach, high + reach)
 
@@ -101,8 +102,8 @@ def indicators_of(table: Table) -> list[Tensor]:
 def balanced(numbers: Tensor) -> Tensor:
     """``(d, n)`` centred and of equal range, so that nearly constant ones, as dark pixels, count little."""
     clipped = softly_clipped(standardised(numbers))
-    ranged = clipped / (clipped.amax(1) - clipped.amin(1)).clamp(min=_TINY)[:, None]
-    return ranged - ranged.mean(1, keepdim=True)
+    clipped /= (clipped.amax(1) - clipped.amin(1)).clamp(min=_TINY)[:, None]
+    return clipped.sub_(clipped.mean(1, keepdim=True))
 
 
 def principal_components(columns: Tensor, most: int) -> Tensor:
@@ -192,10 +193,21 @@ class Inputs:
         return found.T.contiguous(), torch.cat([self.direct, self.direct, classes])
 
     @cached_property
+    def clipped(self) -> Tensor:
+        """``(d, n)`` float32: the numbers, softly clipped."""
+        return softly_clipped(self.numbers.float())
+
+    @cached_property
     def dictionary(self) -> Dictionary:
-        """The functions for the additive learner."""
-        simple = self.scores, softly_clipped(self.numbers).square()
-        return Dictionary(self.numbers, simple, self.indicators, self.classes)
+        """The functions of which the additive learner builds a number, however finely it follows them."""
+        curves = self.numbers, self.scores, softly_clipped(self.numbers).square_()
+        return Dictionary(self.numbers, curves, self.indicators, self.classes)
+
+    @cached_property
+    def rough_dictionary(self) -> Dictionary:
+        """The same in float32, which is quicker and does for a label."""
+        curves = self.numbers.float(), self.scores, self.clipped.square()
+        return Dictionary(self.numbers, curves, self.indicators, self.classes)
 
     @cached_property
     def surfaces(self) -> Surfaces:

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from .folds import FOLDS, training_masks
-from .inputs import softly_clipped
 from .protocol import Scores, Task, label_scores, point_scores
 
 NAME = "a linear model of all columns"
@@ -26,7 +25,7 @@ def linear(task: Task) -> Iterator[Scores]:
     inputs, laws = task.inputs, len(task.targets)
     # The classes of a label share one scale, at which each counts as a number does on average.
     indicators = inputs.indicators * inputs.classes.float().sqrt()[:, None]
-    features = torch.cat([softly_clipped(inputs.numbers.float()), indicators])
+    features = torch.cat([inputs.clipped, indicators])
     features -= features.mean(1, keepdim=True)
     allowed, trained = task.allowed[:, None, None, inputs.table], training_masks(task.fold).float()
     targets = task.targets[:, None, None]

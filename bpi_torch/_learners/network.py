@@ -20,7 +20,7 @@ from .._samples.seeds import generator
 from .adam import Adam
 from .additive import fit_additive
 from .folds import FOLDS, training_masks
-from .heads import MEMBERS, Head, LabelHead, NumberHead
+from .heads import MEMBERS, Head, LabelHead, NumberHead, at_rows
 from .protocol import Scores, Task
 
 # Budgets of time.
@@ -100,7 +100,7 @@ class Networks:
 
     def forward(self, w: Weights, rows: Tensor) -> tuple[Tensor, ...]:
         """The outputs ``(M, O, rows)``, and what led to them."""
-        x, hints = self.features[rows], self.head.hints[rows].permute(1, 2, 0)
+        x, hints = self.features.index_select(0, rows), at_rows(self.head.hints, rows)
         linear = (w.first.flatten(0, 1) @ x.T).view(self.count, -1, len(x))
         linear.baddbmm_(w.hint, hints)
         first = linear[:, :_UNITS] + w.first_bias
@@ -115,9 +115,8 @@ class Networks:
         """The flat gradient of the penalised loss on these rows."""
         w, g = self.weights, self.gradient
         outputs, x, hints, first, hidden, second, top = self.forward(w, rows)
-        pull = self.head.pull(outputs, rows).mul_(
-            self.trained[rows].T[:, None] * (FOLDS / (FOLDS - 1) / len(rows))
-        )
+        weight = at_rows(self.trained[..., None], rows).mul_(FOLDS / (FOLDS - 1) / len(rows))
+        pull = self.head.pull(outputs, rows).mul_(weight)
         of_second = torch.ops.aten.silu_backward(w.last.mT @ pull, second)
         of_first = torch.ops.aten.silu_backward(w.second.mT @ of_second, first)
         of_linear = torch.cat([of_first, pull[:, : self.head.straight]], 1)

@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 _MOST_ORDER, _LEAST_ORDER = 5, 2
 _MOST_FUNCTIONS = 640
 SCREENED_ROWS = 4096
+_BAND = 64
 
 _ROWS_A_COEFFICIENT = 16
 _RARE = 0.003  # the variance below which a function is that of a few rows, or of rounding
@@ -42,19 +43,24 @@ class Surfaces:
         functions = torch.cat([cosines, *classes])[first - count :]
         self.columns = torch.arange(first, count, device=scores.device)
         self.functions, self.freedom = _orthonormal(functions)
+        self.rows = slice(None, None, -(-size // SCREENED_ROWS))
+        self.flat = self.functions[..., self.rows].flatten(0, 1).contiguous()
+        # Products of related columns are larger than others, and so is their noise.
+        squares = self.flat.square()
+        self.noise = (squares @ squares.T / squares.shape[1]).clamp_(min=1)
 
     def best(self, residual: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The surface of each ``residual`` ``(M, n)``, how many parameters it has, and its two columns.
 
         ``allowed`` ``(M, all columns)`` says which columns each may use.
         """
-        count, order, size = self.functions.shape
-        rows = slice(None, None, -(-size // SCREENED_ROWS))
-        flat, left = self.functions[..., rows].flatten(0, 1), residual[:, rows].float()
+        (count, order, _), flat, noise = self.functions.shape, self.flat, self.noise
+        left = residual[:, self.rows].float()
         left = left / left.norm(dim=1, keepdim=True).clamp(min=1e-30)
-        # Products of related columns are larger than others, and so is their noise.
-        noise = (flat.square() @ flat.square().T / flat.shape[1]).clamp_(min=1)
-        sums = torch.stack([(flat * own) @ flat.T for own in left])
+        sums = flat.new_zeros(len(left), *noise.shape)
+        for start in range(0, len(flat), _BAND):  # only the upper triangle is read
+            band = slice(start, start + _BAND)
+            sums[:, band, start:] = (flat[band] * left[:, None]) @ flat[start:].T
         blocks = (sums.square() / noise).view(-1, count, order, count, order).sum((2, 4))
         freedom, usable = self.freedom[:, None] * self.freedom, allowed[:, self.columns]
         merit = (blocks - freedom - 4 * freedom.sqrt()).masked_fill_(
