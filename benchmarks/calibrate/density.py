@@ -178,7 +178,7 @@ def loss(case: Case, constants: DensityConstants) -> Tensor:
 
 _START = DensityConstants(
     overlap=1.0,
-    shear_gain=0.3,
+    flow_gain=0.3,
     leak=0.3,
     skewness=1.0,
     flatness=3.0,

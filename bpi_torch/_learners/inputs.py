@@ -9,10 +9,9 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._devices import constant
-from .._samples.ranks import argsort, kth_least
+from .._samples.ranks import dense_codes, kth_least, midrank_scores
 from .._samples.table import Table
 from .dictionary import Dictionary
 from .surfaces import Surfaces
@@ -40,22 +39,6 @@ def standardised(columns: Tensor) -> Tensor:
 def softly_clipped(standard: Tensor) -> Tensor:
     """Standardised values, with those beyond a few deviations drawn in."""
     return (standard / _CLIP).square_().square_().add_(1).rsqrt_().sqrt_().mul_(standard)
-
-
-def dense_codes(columns: Tensor) -> tuple[Tensor, Tensor]:
-    """Each value of ``columns`` ``(d, n)`` as its place among the distinct ones, and their counts."""
-    order = argsort(columns.contiguous())
-    ordered = columns.gather(1, order)
-    places = pad(ordered[:, 1:] != ordered[:, :-1], (1, 0)).cumsum(1)
-    counts = torch.zeros_like(places).scatter_add_(1, places, places.new_ones(()).expand_as(places))
-    return torch.empty_like(places).scatter_(1, order, places), counts
-
-
-def midrank_scores(columns: Tensor) -> Tensor:
-    """The normal scores of the ranks in ``(d, n)``. Equal values keep equal scores."""
-    (codes, counts), halves = dense_codes(columns), 2 * columns.shape[1]
-    table = torch.special.ndtri(torch.arange(halves + 1, dtype=torch.float64, device=codes.device) / halves)
-    return table.take(counts.cumsum(1).mul_(2).sub_(counts).gather(1, codes))
 
 
 def canonical_order(columns: Tensor) -> Tensor:

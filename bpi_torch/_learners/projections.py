@@ -18,10 +18,11 @@ from torch import Tensor
 from .._devices import send
 from .._memory import row_chunks
 from .._progress import paced
+from .._samples.ranks import midrank_scores
 from .._samples.seeds import generator
 from .._samples.table import Table
 from .folds import FOLDS, held_out, seen
-from .inputs import balanced, indicators_of, midrank_scores, numbers_of, principal_components, standardised
+from .inputs import balanced, indicators_of, numbers_of, principal_components, standardised
 
 # Budgets of time.
 _MOST_PAIRS = 20

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._memory import row_chunks
 from .seeds import lots
@@ -38,6 +39,23 @@ def ranks(points: Tensor, seed: int | None, table: Tensor | None = None) -> Tens
         for part in parts:
             rank(part)
     return result.view(batch, width, rows).transpose(1, 2)
+
+
+def dense_codes(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Each value of ``columns`` ``(d, n)`` as its place among the distinct ones, and their counts."""
+    order = argsort(columns.contiguous())
+    ordered = columns.gather(1, order)
+    places = pad(ordered[:, 1:] != ordered[:, :-1], (1, 0)).cumsum(1)
+    counts = torch.zeros_like(places).scatter_add_(1, places, places.new_ones(()).expand_as(places))
+    return torch.empty_like(places).scatter_(1, order, places), counts
+
+
+def midrank_scores(columns: Tensor) -> Tensor:
+    """The float64 normal scores of the ranks in ``(d, n)``. Equal values keep equal scores."""
+    (codes, counts), size = dense_codes(columns), columns.shape[1]
+    lower = torch.special.ndtri(torch.arange(size + 1, dtype=torch.float64, device=codes.device) / (2 * size))
+    table = torch.cat([lower[:-1], -lower.flip(0)])  # mirrored, so that a decreasing map only flips signs
+    return table.take(counts.cumsum(1).mul_(2).sub_(counts).gather(1, codes))
 
 
 def sort_(lines: Tensor) -> Tensor:

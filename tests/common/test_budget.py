@@ -73,6 +73,14 @@ def test_entropies_of_different_shares_add_up():
     assert float(found) == pytest.approx(np.log(3) / 2, abs=3 * float(found.error))
 
 
+@pytest.mark.usefixtures("small_budget")
+def test_each_sample_of_a_divergence_gives_its_own_share():
+    found = bpi.kl_divergence(X[:900], X[900:] + 0.5, learner="none")
+    assert float(found) == pytest.approx(0.125, abs=3 * float(found.error))
+    assert len(found.rows) == len(found.terms) == 500
+    assert "500 of the 600 rows" in found.notes[1]
+
+
 def test_stages_share_what_is_left(drawn):
     with whole_call("", True):
         with stage(0.2):

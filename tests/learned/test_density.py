@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from bpi_torch._learners.density.flow import ResidualFlow
 from bpi_torch._learners.density.margins import MarginalMaps
 from bpi_torch._learners.density.mixture import NORMAL_DOF, Memberships, Mixture, log_student, wishart_biases
 from bpi_torch._learners.density.model import learn
-from bpi_torch._learners.density.shear import Shear
 from bpi_torch._methods.common.constants import DensityConstants
 from bpi_torch._methods.entropy.blend import blend
 from bpi_torch._methods.fitted_density.misfit import misfit
@@ -73,10 +73,13 @@ def test_marginal_maps_rise_with_the_slope_that_they_report(seed):
     np.testing.assert_allclose(slopes.log().sum(0), log_jacobian, atol=1e-4)
 
 
-def test_the_jacobian_of_a_shear_is_autograds():
-    shear, points = Shear(normal(3, 8), normal(8, seed=1), normal(8, 3, seed=2) / 20), normal(3, 5, seed=3)
-    for point, found in zip(points.T, shear(points)[1], strict=True):
-        jacobian = torch.autograd.functional.jacobian(lambda at: shear(at[:, None])[0][:, 0], point)
+def test_the_jacobian_of_a_flow_is_autograds():
+    flow, points = (
+        ResidualFlow(normal(3, 8), normal(8, seed=1), normal(8, 3, seed=2) / 20),
+        normal(3, 5, seed=3),
+    )
+    for point, found in zip(points.T, flow(points)[1], strict=True):
+        jacobian = torch.autograd.functional.jacobian(lambda at: flow(at[:, None])[0][:, 0], point)
         assert found == pytest.approx(jacobian.logdet())
 
 
@@ -84,7 +87,7 @@ def test_the_learned_density_integrates_to_one():
     x, noise = normal(2, 3000)
     model = learn(torch.stack([(x / 2).exp(), x.square() + noise / 2], 1), None, [2], RUN)
     assert model.freedom
-    assert model.shear or len(model.mixture.dof) > 1
+    assert model.flow or len(model.mixture.dof) > 1
     grid = torch.cartesian_prod(torch.linspace(-1, 9, 500), torch.linspace(-4, 20, 500)).double()
     assert model.log_density(grid).exp().sum() * 10 * 24 / 499**2 == pytest.approx(1, abs=0.01)
 

@@ -39,14 +39,14 @@ class CrossEntropies(NamedTuple):
         terms: ``(n,)`` midway between the fit with the row and the fit without it.
         gap: ``(n,)`` from the first of these to the second, which is the variance of the fitted log density.
         held_out: At the rows that took no part in training, under the model of those that did.
-        shear_gain: By how much the shear lowered the mean of that.
-        overfit: By how much the maps and the shear favour the training rows.
+        flow_gain: By how much the flow lowered the mean of that.
+        overfit: By how much the maps and the flow favour the training rows.
     """
 
     terms: Tensor
     gap: Tensor
     held_out: Tensor
-    shear_gain: Tensor
+    flow_gain: Tensor
     overfit: Tensor
 
 
@@ -68,13 +68,13 @@ def cross_entropies(model: Model, spaces: Sequence[Space]) -> CrossEntropies:
         return -sum(parts, count * stage.log_jacobian)
 
     parts = torch.stack([space.sign * _between(model, space) for space in spaces]).sum(0)
-    sheared = unseen(model.sheared)
-    gain = unseen(model.plain) - sheared if model.shear else torch.zeros_like(sheared)
+    straightened = unseen(model.straightened)
+    gain = unseen(model.plain) - straightened if model.flow else torch.zeros_like(straightened)
     overfit = (
         gain[training].mean() - gain[~training].mean() + count * model.freedom * inflation / training.sum()
     )
     terms = parts[0] - count * model.final.log_jacobian + overfit * (training.double() - 0.5)
-    return CrossEntropies(terms, parts[1], sheared[~training], gain[~training].mean(), overfit)
+    return CrossEntropies(terms, parts[1], straightened[~training], gain[~training].mean(), overfit)
 
 
 def conditional_score(model: Model, whole: Space, inputs: Space, numbers: Tensor, targets: Tensor) -> Tensor:

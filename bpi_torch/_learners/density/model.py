@@ -1,4 +1,4 @@
-"""The learned density: marginal maps, a shear, and a mixture, each kept only if other rows confirm it.
+"""The learned density: marginal maps, a flow, and a mixture, each kept only if other rows confirm it.
 
 Four fifths of the rows choose the model. In its EM (Peel and McLachlan 2000), each row is judged by
 components fitted without it, through the Sherman-Morrison formula. The maps stay only if they pay for their
@@ -21,16 +21,16 @@ from ..._progress import paced, stage
 from ..._samples.ranks import kth_least
 from ..._samples.seeds import generator
 from ..folds import bounded_rows, folds
+from .flow import FlowTraining, ResidualFlow
 from .margins import MarginalMaps
 from .mixture import Memberships, Mixture, log_label_probability, posterior
 from .selection import BreakdownError, Fit, Selection
-from .shear import Shear, ShearTraining
 
 # Budgets of time.
-_SEARCHED_ROWS = 2**14  # the components, maps and shear are chosen on at most so many rows
+_SEARCHED_ROWS = 2**14  # the components, maps and flow are chosen on at most so many rows
 _ROUNDS = 10
-_SHEAR_ROUNDS, _SHEAR_STEPS = 6, 20
-_MOST_SHEARED = 64  # columns; the exact Jacobian costs their cube
+_FLOW_ROUNDS, _FLOW_STEPS = 6, 20
+_MOST_FLOW_COLUMNS = 64  # the exact Jacobian costs their cube
 MOST_COLUMNS = 256
 
 _ROWS_A_COLUMN = 12  # with fewer, no second component could be tried
@@ -51,9 +51,9 @@ class Model:
 
     Attributes:
         freedom: The effective number of parameters in ``maps``.
-        training: ``(n,)`` bool: the rows that chose the maps, the shear and the components.
-        plain, sheared: The model of those rows before and after the shear; the same if there is none.
-        final: ``sheared``, with the mixture refitted to all rows.
+        training: ``(n,)`` bool: the rows that chose the maps, the flow and the components.
+        plain, straightened: The model of those rows before and after the flow; the same if there is none.
+        final: ``straightened``, with the mixture refitted to all rows.
         inflation: How many rows of a time series are worth one independent row.
     """
 
@@ -61,10 +61,10 @@ class Model:
     scale: Tensor
     maps: MarginalMaps
     freedom: float
-    shear: Shear | None
+    flow: ResidualFlow | None
     training: Tensor
     plain: Stage
-    sheared: Stage
+    straightened: Stage
     final: Stage
     mixture: Mixture
     inflation: float
@@ -72,8 +72,8 @@ class Model:
     def log_density(self, numbers: Tensor) -> Tensor:
         """``(m,)`` at other rows ``(m, d)``."""
         points, log_jacobian = self.maps(*self.maps.locate((numbers.T - self.centre) / self.scale))
-        if self.shear:
-            points, more = self.shear(points)
+        if self.flow:
+            points, more = self.flow(points)
             log_jacobian = log_jacobian + more.nan_to_num()
         return (
             posterior(self.mixture.distances(points).log_joint())[1] + log_jacobian - self.scale.log().sum()
@@ -84,15 +84,15 @@ class Model:
         chosen = torch.zeros_like(self.scale).index_fill_(0, columns, 1)
         maps = replace(self.maps, weights=self.maps.weights * chosen)
         points, log_jacobian = maps(*maps.locate((numbers.T - self.centre) / self.scale))
-        if self.shear:
+        if self.flow:
             log_jacobian = (
-                log_jacobian + replace(self.shear, outer=self.shear.outer * chosen.T.to(points))(points)[1]
+                log_jacobian + replace(self.flow, outer=self.flow.outer * chosen.T.to(points))(points)[1]
             )
         return log_jacobian - self.scale[columns].log().sum()
 
     def __str__(self) -> str:
         count = len(self.mixture.dof)
-        layers = ["monotone maps of the columns"] * bool(self.freedom) + ["a shear"] * bool(self.shear)
+        layers = ["monotone maps of the columns"] * bool(self.freedom) + ["a residual flow"] * bool(self.flow)
         laws = f"a mixture of {count} Student laws" if count > 1 else "a Student law"
         return laws + (f" after {' and '.join(layers)}" if layers else "")
 
@@ -103,7 +103,7 @@ def can_learn(rows: int, d: int) -> bool:
 
 
 def learn(numbers: Tensor, codes: Tensor | None, widths: Sequence[int], run: Run) -> Model | None:
-    """Fit ``numbers`` ``(n, d)`` with their labels ``codes``. The shear mixes no two blocks of ``widths``.
+    """Fit ``numbers`` ``(n, d)`` with their labels ``codes``. The flow mixes no two blocks of ``widths``.
 
     None if there are too many columns, or the fit breaks down.
     """
@@ -130,17 +130,19 @@ def _fitted(columns: Tensor, codes: Tensor | None, widths: Sequence[int], run: R
     with stage(0.5):
         fit = search.mapped(search.em(search.grown(search.single(), _ROUNDS, maps=True), 4), 2)
     points, log_jacobian = fit.maps(*identity.locate(columns))
-    plain = sheared = Stage(points, log_jacobian - scale.log().sum(), fit.members)
-    shear = None
-    if max(widths) > 1 and len(columns) <= _MOST_SHEARED:
-        shear, sheared = _sheared(search, fit, plain, training, codes, widths)
+    plain = straightened = Stage(points, log_jacobian - scale.log().sum(), fit.members)
+    flow = None
+    if max(widths) > 1 and len(columns) <= _MOST_FLOW_COLUMNS:
+        flow, straightened = _with_flow(search, fit, plain, training, codes, widths)
 
     whole = Selection(identity, columns, codes, inflation, draws)
-    start = Fit(fit.maps, sheared.points, sheared.log_jacobian, _extended(sheared, training, codes))
-    final = replace(sheared, members=whole.grown(whole.em(start, 3), 1, maps=False).members)
+    start = Fit(
+        fit.maps, straightened.points, straightened.log_jacobian, _extended(straightened, training, codes)
+    )
+    final = replace(straightened, members=whole.grown(whole.em(start, 3), 1, maps=False).members)
     mixture = Mixture.fit(final.points, final.members)
     return Model(
-        centre, scale, fit.maps, fit.freedom, shear, training, plain, sheared, final, mixture, inflation
+        centre, scale, fit.maps, fit.freedom, flow, training, plain, straightened, final, mixture, inflation
     )
 
 
@@ -170,22 +172,22 @@ def unseen_log_density(
     return found
 
 
-def _sheared(
+def _with_flow(
     search: Selection, fit: Fit, plain: Stage, training: Tensor, codes: Tensor | None, widths: Sequence[int]
-) -> tuple[Shear | None, Stage]:
-    """Train a shear for as long as the other rows gain by it, by more than a standard error."""
+) -> tuple[ResidualFlow | None, Stage]:
+    """Train a flow for as long as the other rows gain by it, by more than a standard error."""
 
     def held_out(stage: Stage) -> Tensor:
         log_density = unseen_log_density(stage, training, slice(None), codes, search.inflation)
         return (log_density + stage.log_jacobian)[~training]
 
-    trainer = ShearTraining(fit.points, fit.members, widths, search.draws)
-    best: tuple[Shear | None, Stage] = None, plain
+    trainer = FlowTraining(fit.points, fit.members, widths, search.draws)
+    best: tuple[ResidualFlow | None, Stage] = None, plain
     baseline, most, failures = held_out(plain), 0.0, 0
-    for _ in paced(range(_SHEAR_ROUNDS), 0.6):
-        trainer.train(fit.members, _SHEAR_STEPS)
-        shear = trainer.shear()
-        points, log_jacobian = shear(plain.points)
+    for _ in paced(range(_FLOW_ROUNDS), 0.6):
+        trainer.train(fit.members, _FLOW_STEPS)
+        flow = trainer.flow()
+        points, log_jacobian = flow(plain.points)
         if not bool(log_jacobian.isfinite().all()):
             break
         log_jacobian = log_jacobian + plain.log_jacobian
@@ -195,7 +197,7 @@ def _sheared(
         gains = held_out(stage) - baseline
         gain = float(gains.mean() - gains.std() * math.sqrt(search.inflation / len(gains)))
         if gain > most:
-            best, most, failures = (shear, stage), gain, 0
+            best, most, failures = (flow, stage), gain, 0
         elif (failures := failures + 1) == 2:
             break
     return best

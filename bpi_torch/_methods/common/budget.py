@@ -8,9 +8,10 @@ that would exceed it is represented by a random share. The estimate and its inte
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..._learners.folds import bounded_rows
@@ -28,15 +29,16 @@ def affordable_rows(size: int, d: int) -> int:
     return min(size, max(budget // (_LEAF << d), math.isqrt(budget)))
 
 
-def searched_rows(size: int, d: int, device: torch.device, run: Run) -> Tensor | None:
-    """The rows to use, with a note that says so. None for all."""
-    if (most := affordable_rows(size, d)) == size:
+def searched_rows(method: Any, blocks: Sequence[Tensor], run: Run) -> Tensor | None:
+    """The rows to use of ``blocks`` ``(B, T, m)`` of columns, with a note that says so. None for all."""
+    size, d = blocks[0].shape[1], sum(each.shape[2] for each in blocks)
+    if method.k or (most := affordable_rows(size, d)) == size:
         return None
     run.note(
         f"The estimate and its interval rest on {most:,} of the {size:,} rows, chosen at random, because a "
         f"search of all in {d} columns is slow. To search them all, pass the method with a k of your own."
     )
-    return bounded_rows(size, run.seed, device, most)
+    return bounded_rows(size, run.seed, blocks[0].device, most)
 
 
 def job_at(job: Job, rows: Tensor) -> Job:

@@ -128,7 +128,7 @@ class DensityConstants:
     """The errors of the learned density. A model's shortfall is the divergence of the data from it.
 
     Attributes:
-        overlap, shear_gain, leak, skewness, flatness: The shortfall to expect for each nat of these signs.
+        overlap, flow_gain, leak, skewness, flatness: The shortfall to expect for each nat of these signs.
         relative_spread, gap_spread, least_spread: The spread of its prior, for each nat expected, for each
             nat of the gap, and in any case.
         tail_decay: Wider and narrower priors have weights that fall as this power of their scale.
@@ -145,7 +145,7 @@ class DensityConstants:
     """
 
     overlap: float = 0.62
-    shear_gain: float = 0.17
+    flow_gain: float = 0.17
     leak: float = 0.48
     skewness: float = 4.2
     flatness: float = 3.3

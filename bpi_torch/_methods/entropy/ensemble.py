@@ -57,12 +57,11 @@ class Ensemble(Method):
 
     @classmethod
     def _evaluate(cls, methods: Sequence[Ensemble], job: Job) -> Iterator[tuple[int, list[Outcome]]]:
-        _, size, d = job.points.shape
         for place, method in enumerate(methods):
-            rows = None if method.k else searched_rows(size, d, job.points.device, job.run)
+            rows = searched_rows(method, [job.points], job.run)
             own = job if rows is None else job_at(job, rows)
             with torch.no_grad(), torch.autocast(job.points.device.type, enabled=False):
-                outcomes = [with_few_rows(each, size) for each in method._outcomes(own)]
+                outcomes = [with_few_rows(each, job.points.shape[1]) for each in method._outcomes(own)]
             for outcome in outcomes:
                 if not _rests_on_learning(outcome):
                     warn_if_unreliable(outcome, own)

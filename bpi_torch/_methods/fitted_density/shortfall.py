@@ -31,7 +31,7 @@ class LackOfFit(NamedTuple):
         curve, correlation, skewness, flatness: See :class:`Misfit`. The first two are ``(B, R)``.
         noise: ``(B, R, R)`` the covariance of the curve.
         overlap: The entropy of a row's component. Components overlap where they tile a curved cloud.
-        shear_gain: What the shear straightened. It leaves some of that undone.
+        flow_gain: What the flow straightened. It leaves some of that undone.
         leak: By how much the held-out rows fare worse than leaving rows out one by one predicts.
         gap: Between the fit with a row and without it.
     """
@@ -42,7 +42,7 @@ class LackOfFit(NamedTuple):
     flatness: Tensor
     noise: Tensor
     overlap: Tensor
-    shear_gain: Tensor
+    flow_gain: Tensor
     leak: Tensor
     gap: Tensor
 
@@ -61,7 +61,7 @@ def lack_of_fit(model: Model, whole: CrossEntropies, run: Run) -> LackOfFit:
     gap = whole.gap.mean()
     expected = gap * (rows / model.training.sum() - 0.5)  # fewer rows make a worse fit
     leak = (whole.held_out - whole.terms[~model.training]).mean() - expected - whole.overfit / 2
-    signs = (each.clamp(min=0) for each in (overlap, whole.shear_gain, leak, gap))
+    signs = (each.clamp(min=0) for each in (overlap, whole.flow_gain, leak, gap))
     return LackOfFit(*(each[None] for each in (*seen, noise, *signs)))
 
 
@@ -75,14 +75,14 @@ def marginal_lack_of_fit(model: Model, columns: Tensor, whole: LackOfFit, run: R
         model.inflation,
         run,
     )
-    signs = (share * each for each in (whole.overlap, whole.shear_gain, whole.leak, whole.gap))
+    signs = (share * each for each in (whole.overlap, whole.flow_gain, whole.leak, whole.gap))
     return LackOfFit._make([*(each[None] for each in seen), whole.noise, *signs])
 
 
 def shortfall(signs: LackOfFit, constants: DensityConstants) -> tuple[Tensor, Tensor]:
     """The divergence ``(B,)`` in nats, and its error."""
     c, new, distance = constants, signs.curve.new_tensor, signs.distance
-    expected = distance * (c.overlap * signs.overlap + c.shear_gain * signs.shear_gain) + c.leak * signs.leak
+    expected = distance * (c.overlap * signs.overlap + c.flow_gain * signs.flow_gain) + c.leak * signs.leak
     expected = expected + c.skewness * signs.skewness + c.flatness * signs.flatness
     spread = c.relative_spread * expected + c.gap_spread * signs.gap + c.least_spread * distance
     shape = signs.correlation.clamp(min=1e-3)[:, None] ** c.attenuation

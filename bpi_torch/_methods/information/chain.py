@@ -27,13 +27,13 @@ from ..._devices import constant
 from ..._learners.additive import fit_additive
 from ..._learners.choice import learners_of
 from ..._learners.folds import folds, held_out, training_masks
-from ..._learners.inputs import Inputs, canonical_order, dense_codes, standardised
+from ..._learners.inputs import Inputs, canonical_order, standardised
 from ..._learners.protocol import Task
 from ..._learners.stack import Law, empty, fit_laws
 from ..._options import Run
 from ..._progress import paced, stage
 from ..._samples.periods import of_columns
-from ..._samples.ranks import ranks
+from ..._samples.ranks import dense_codes, ranks
 from ..._samples.table import Table, joined
 from .frame import score_table
 from .need import sharpness

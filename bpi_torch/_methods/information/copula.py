@@ -110,8 +110,7 @@ class Copula(InformationMethod):
         return with_few_rows(outcome, rows)
 
     def _estimate(self, parts: Sequence[Table], given: Table, run: Run) -> Outcome:
-        size, d = given.numbers.shape[1], sum(each.width for each in (*parts, given))
-        rows = None if self.k else searched_rows(size, d, given.numbers.device, run)
+        rows = searched_rows(self, [each.numbers for each in (*parts, given)], run)
         if rows is not None:
             parts, given, run = [each.at(rows) for each in parts], given.at(rows), run.at(rows)
         return of_rows(self._blended(parts, given, run), rows)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._devices import constant, in_batches
 from ..._samples.circles import closed
 from ..._samples.periods import standard_turns
-from ..._samples.ranks import ranks
+from ..._samples.ranks import midrank_scores, ranks
 from ..._samples.table import Table, cells, joined
 
 _WILD_RANGE = 40  # interquartile ranges; a normal column spans about 6, and a log-normal one about 30
@@ -78,13 +78,8 @@ def scores_within(part: Table, labels: Tensor) -> Table:
 
 def pooled_scores(p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
     """The normal scores of two samples' ranks among both. Equal values keep equal scores."""
-    lines = torch.cat([p, q], 1).detach().mT.contiguous()
-    ordered, order = lines.sort(2)
-    table = score_table(lines.shape[2], lines.device)
-    ends = (
-        table.take(torch.searchsorted(ordered, ordered, right=last) - int(last)) for last in (False, True)
-    )
-    scores = torch.empty_like(lines, dtype=torch.float64).scatter_(2, order, (next(ends) + next(ends)) / 2).mT
+    lines = torch.cat([p, q], 1).detach().mT
+    scores = midrank_scores(lines.flatten(0, 1)).view(lines.shape).mT
     return scores[:, : p.shape[1]], scores[:, p.shape[1] :]
 
 

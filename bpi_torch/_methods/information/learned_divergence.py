@@ -31,6 +31,7 @@ from ..._samples.table import Table
 from ..common.allowances import LEAST_ROWS, warn_of_few_rows, with_few_rows, with_many_columns
 from ..common.batches import ramp, with_weight
 from ..common.bounds import between, moved
+from ..common.budget import of_rows, searched_rows
 from ..common.constants import ChainConstants
 from ..common.outcome import Outcome
 from .binormal import binormal_scores
@@ -41,7 +42,7 @@ from .frame import pooled_scores, without_outliers
 from .learned import inflation_of, may_have_density, most_rows
 from .method import refuse_gradients
 from .mixed_laws import mixed_divergence
-from .need import as_needed, non_normality, sparsity
+from .need import NormalLaw, as_needed, sparsity
 from .tables import real_share
 
 _JITTER = 0.02  # of the log odds; it breaks their ties, and hides a divergence of its square
@@ -51,6 +52,11 @@ _NEWTON_STEPS = 8
 
 def default_divergence(method: Copula, p: Table, q: Table, order: float, run: Run) -> Outcome:
     """The divergence of order ``1 + order`` between two samples, whose labels have common codes."""
+    of_p, of_q = (searched_rows(method, [each.numbers], run) for each in (p, q))
+    if of_p is not None:
+        p, run = p.at(of_p), replace(run, window=run.window.at(of_p))
+    if of_q is not None:
+        q, run = q.at(of_q), replace(run, q_window=run.q_window.at(of_q))
     rows = min(p.numbers.shape[1], q.numbers.shape[1])
     learns = run.learns and rows >= LEAST_ROWS
     within = partial(_between_densities, method, order, not learns)
@@ -66,7 +72,7 @@ def default_divergence(method: Copula, p: Table, q: Table, order: float, run: Ru
     else:
         outcome = mixed_divergence(method, within, p, q, order, run)
     warn_of_few_rows(rows, run)
-    return with_few_rows(replace(outcome, bounds=between(0, math.inf, outcome.value)), rows)
+    return of_rows(with_few_rows(replace(outcome, bounds=between(0, math.inf, outcome.value)), rows), of_p)
 
 
 @torch.no_grad()
@@ -80,7 +86,8 @@ def _need(p: Table, q: Table, run: Run) -> Tensor:
     if p.discrete or crowding >= 1 or not need.any():
         return need
     scores = zip(binormal_scores(p.numbers, q.numbers), (run.window, run.q_window), strict=True)
-    return need * ramp(torch.stack([non_normality(*each) for each in scores]).amax(0).clamp(min=crowding))
+    misfit = torch.stack([NormalLaw(own).misfit(window) for own, window in scores]).amax(0)
+    return need * ramp(misfit.clamp(min=crowding))
 
 
 def _between_densities(method: Copula, order: float, blind: bool, p: Tensor, q: Tensor, run: Run) -> Outcome:

@@ -10,12 +10,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..._density.variance import variance_inflation
 from ..._devices import HOST, gathered, in_batches
+from ..._learners.inputs import standardised
 from ..._memory import row_chunks
 from ..._progress import paced
 from ..._samples.table import Table, cells, joined
@@ -24,7 +26,7 @@ from ..common.allowances import LEAST_ROWS, too_weak
 from ..common.batches import mixed, one_problem, ramp, stacked, with_weight
 from ..common.moments import kurtosis, skewness
 from ..common.outcome import Outcome
-from .frame import can_whiten
+from .frame import can_whiten, covariance_of
 
 _LEAST_CELL = 20  # rows for each combination of labels
 _ROWS_FOR_TWO, _GROWTH = 400, 40  # rows that resolve two columns, and the factor for each further one
@@ -53,42 +55,41 @@ def sharpness(nats: Tensor, rows: int) -> Tensor:
     return ramp(2 * (nats - max(math.log(rows / _RANK_BLUR) / 2, 2.0)))
 
 
-def tightest_link(scores: Tensor) -> Tensor:
-    """``(B,)`` the most nats that a column of ``scores`` ``(B, T, d)`` linearly shares with the rest."""
-    return _precision(_tested(scores)).diagonal(dim1=1, dim2=2).amax(1).log() / 2
+class NormalLaw:
+    """The normal law that fits a bounded number of the rows of ``scores`` ``(B, T, d)``."""
 
+    def __init__(self, scores: Tensor) -> None:
+        self.scores = scores
 
-def non_normality(scores: Tensor, window: Window) -> Tensor:
-    """``(B,)`` from 0 to 1: the evidence that a normal law does not fit ``scores`` ``(B, T, d)``.
+    @cached_property
+    def _fit(self) -> tuple[Tensor, Tensor]:
+        """The standardised rows, and the inverse of their covariance."""
+        _, total, d = self.scores.shape
+        some = self.scores[:, :: max(1, total // max(_TESTED_ROWS, _ROWS_A_COLUMN * d))]
+        some, ridge = standardised(some.mT.double()).mT, 1e-9 * torch.eye(d, device=some.device)
+        return some, in_batches(torch.linalg.inv_ex, covariance_of(some) + ridge)[0]
 
-    Under that law, what regression on the other columns leaves of one is independent of each of them. The
-    test takes the largest correlation between cosines of the two, and Mardia's (1970) skewness and kurtosis.
-    """
-    _, total, d = scores.shape
-    crowding = math.log2(d * _ROWS_A_COLUMN / total) if d > 3 else 0.0
-    if d > _MOST_TESTED:
-        crowding = 1
-    if crowding >= 1 or not can_whiten(total, d):
-        return scores.new_full(scores.shape[:1], max(0, min(crowding, 1)), dtype=torch.float64)
-    some = _tested(scores)
-    window = window.every(-(-total // some.shape[1]))
-    chunks = row_chunks(len(some), some[0].numel() * _ORDERS[0] // 4, some.device)
-    largest = torch.cat([_largest_z(some[part], window) for part in chunks])
-    return ramp((largest - _SIGNIFICANT).clamp(min=crowding))
+    def tightest_link(self) -> Tensor:
+        """``(B,)`` the most nats that a column linearly shares with the rest."""
+        return self._fit[1].diagonal(dim1=1, dim2=2).amax(1).log() / 2
 
+    def misfit(self, window: Window) -> Tensor:
+        """``(B,)`` from 0 to 1: the evidence against the law.
 
-def _tested(scores: Tensor) -> Tensor:
-    """Standardised float64 columns of a bounded number of rows."""
-    some = scores[
-        :, :: max(1, scores.shape[1] // max(_TESTED_ROWS, _ROWS_A_COLUMN * scores.shape[2]))
-    ].double()
-    some = some - some.mean(1, keepdim=True)
-    return some / some.square().mean(1, keepdim=True).sqrt().clamp(min=1e-100)
-
-
-def _precision(standard: Tensor) -> Tensor:
-    ridge = 1e-9 * torch.eye(standard.shape[2], dtype=standard.dtype, device=standard.device)
-    return in_batches(torch.linalg.inv_ex, standard.mT @ standard / standard.shape[1] + ridge)[0]
+        Under it, what regression on the other columns leaves of one is independent of each of them. The test
+        takes the largest correlation between cosines of the two, and Mardia's (1970) skewness and kurtosis.
+        """
+        batch, total, d = self.scores.shape
+        crowding = math.log2(d * _ROWS_A_COLUMN / total) if d > 3 else 0.0
+        if d > _MOST_TESTED:
+            crowding = 1
+        if crowding >= 1 or not can_whiten(total, d):
+            return self.scores.new_full((batch,), max(0, min(crowding, 1)), dtype=torch.float64)
+        some, precision = self._fit
+        window = window.every(-(-total // some.shape[1]))
+        chunks = row_chunks(batch, some[0].numel() * _ORDERS[0] // 4, some.device)
+        largest = torch.cat([_largest_z(some[part], precision[part], window) for part in chunks])
+        return ramp((largest - _SIGNIFICANT).clamp(min=crowding))
 
 
 def _cosines(standard: Tensor, orders: int) -> Tensor:
@@ -97,9 +98,8 @@ def _cosines(standard: Tensor, orders: int) -> Tensor:
     return (torch.special.ndtr(standard.mT.float())[:, :, None] * angles).cos_().mul_(2**0.5).flatten(1, 2)
 
 
-def _largest_z(standard: Tensor, window: Window) -> Tensor:
+def _largest_z(standard: Tensor, precision: Tensor, window: Window) -> Tensor:
     batch, n, d = standard.shape
-    precision = _precision(standard)
     left = standard @ precision
     norms = (left * standard).sum(2)
     inflation = variance_inflation(norms, window)
@@ -118,11 +118,11 @@ def need_of_information(parts: Sequence[Table], given: Table, window: Window) ->
     if sum(each.columns for each in (*parts, given)) <= 2:
         return torch.zeros(len(given.numbers), dtype=torch.float64, device=HOST)
     whole = joined([*parts, given])
-    need, (_, rows, d) = sparsity(whole), whole.numbers.shape
+    need, law, (_, rows, d) = sparsity(whole), NormalLaw(whole.numbers), whole.numbers.shape
     if not (whole.discrete or whole.period) and need.any():
-        need = need * non_normality(whole.numbers, window)
+        need = need * law.misfit(window)
     if 2 <= d <= min(rows // 2, _MOST_TESTED):
-        need = need.maximum(sharpness(tightest_link(whole.numbers), rows))
+        need = need.maximum(sharpness(law.tightest_link(), rows))
     return need.cpu()
 
 

@@ -1,4 +1,4 @@
-"""A residual layer that straightens curved clouds, fitted together with a mixture.
+"""A residual flow of one layer that straightens curved clouds, fitted together with a mixture.
 
 It maps ``u`` to ``u + tanh(u W + b) V``, as in the Sylvester flows of van den Berg et al. (2018). The
 identity plus a bounded map is one to one if its Jacobian keeps its sign, and a penalty holds that near 1.
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._memory import row_chunks
+from ..adam import Adam
 from .mixture import Memberships, Mixture
 from .precision import working
 
@@ -23,7 +24,7 @@ _RIDGE, _LASSO = 5.0, 2.0
 
 
 @dataclass(frozen=True)
-class Shear:
+class ResidualFlow:
     """``inner`` ``(d, h)``, ``offset`` ``(h,)`` and ``outer`` ``(h, d)``."""
 
     inner: Tensor
@@ -42,8 +43,8 @@ class Shear:
         return torch.addmm(points, self.outer.T, hidden.T), log_jacobian
 
 
-class ShearTraining:
-    """Adam (Kingma and Ba 2015) on the likelihood in which the components' means and scatters follow.
+class FlowTraining:
+    """Adam on the likelihood in which the components' means and scatters follow.
 
     Each hidden unit stays inside one of the blocks of columns ``widths``, so that a block's image depends on
     that block alone. Gradients are written out, which is quicker than autograd and works in any mode.
@@ -52,7 +53,6 @@ class ShearTraining:
     def __init__(
         self, points: Tensor, members: Memberships, widths: Sequence[int], draws: torch.Generator
     ) -> None:
-        self.draws, self.steps = draws, 0
         self.centre, self.scale = points.mean(1), points.std(1)
         self.standard = (points.T - self.centre) / self.scale
         block = torch.tensor([at for at, width in enumerate(widths) for _ in range(width)], device="cpu")
@@ -70,24 +70,19 @@ class ShearTraining:
         start = torch.randn(_UNITS, len(block) + 1, generator=draws, device="cpu").to(points)
         inner = start[:, 1:] * self.mask / self.mask.sum(1, keepdim=True).sqrt()
         self.weights = torch.cat([inner, torch.zeros_like(inner), start[:, :1] / 2**0.5], 1)
-        self.moments = torch.zeros_like(self.weights), torch.zeros_like(self.weights)
+        self.adam = Adam(self.weights, _RATE, forgetting=(0.1, 0.01))
 
-    def shear(self) -> Shear:
+    def flow(self) -> ResidualFlow:
         """The layer so far, in the units of the points."""
         inner, outer, offset = self._parts()
         inner = inner / self.scale
-        return Shear(inner.T, offset[:, 0] - inner @ self.centre, outer @ self.metric * self.scale)
+        return ResidualFlow(inner.T, offset[:, 0] - inner @ self.centre, outer @ self.metric * self.scale)
 
     def train(self, members: Memberships, steps: int) -> None:
         rows, weight, owner = _blocks(members)
-        points, (first, second) = self.standard[rows], self.moments
+        points = self.standard[rows]
         for _ in range(steps):
-            self.steps += 1
-            gradient = self._gradient(points, weight, owner, len(members.dof))
-            first.lerp_(gradient, 0.1)
-            second.lerp_(gradient.square(), 0.01)
-            size = (second / (1 - 0.99**self.steps)).sqrt_().add_(1e-8)
-            self.weights.addcdiv_(first, size, value=-_RATE / (1 - 0.9**self.steps))
+            self.adam.step(self._gradient(points, weight, owner, len(members.dof)))
 
     def _parts(self) -> tuple[Tensor, ...]:
         return self.weights.split(self.mask.shape[1], 1)
