@@ -68,7 +68,15 @@ def is_fitting():
     files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
     caller = next((name for name in files if "bpi_torch" in name), "")
     return caller.endswith(
-        ("network.py", "additive.py", "surfaces.py", "linear.py", "projections.py", "need.py")
+        (
+            "network.py",
+            "additive.py",
+            "dictionary.py",
+            "surfaces.py",
+            "linear.py",
+            "projections.py",
+            "need.py",
+        )
     )
 
 
