@@ -18,7 +18,7 @@ Record = Callable[[str, int], None]
 """Takes a kernel's name and the bytes of its tensors, each counted once."""
 
 
-class _Recorder(Launcher):
+class Recorder(Launcher):
     def __init__(self, record: Record) -> None:
         self.record = record
 
@@ -34,4 +34,4 @@ def rehearsal(
     reference: Tensor, norm: Norm, memory: int, record: Record, period: Sequence[float] = ()
 ) -> CudaIndex:
     """An index of points shaped like ``reference``, whose kernels call ``record`` and do nothing."""
-    return CudaIndex(meta_like(reference), norm, memory, period, _Recorder(record))
+    return CudaIndex(meta_like(reference), norm, memory, period, Recorder(record))

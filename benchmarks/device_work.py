@@ -8,8 +8,8 @@
 - The largest host array shows a pass over the rows on the host, whether in torch, NumPy or numba: each needs
   the rows there, as a tensor or in memory that ``tracemalloc`` sees.
 
-The CUDA back end rehearses each search on tensors without values, and is counted by the same rules. A kernel
-moves each of its tensors once, which leaves out what a walk of the tree reads again. Values are the CPU's.
+Each search and each kernel of the density is rehearsed on tensors without values, and counted by these rules.
+A kernel moves each of its tensors once, which leaves out what it reads again. Values are the CPU's.
 """
 
 from __future__ import annotations
@@ -31,14 +31,16 @@ from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
 import bpi_torch as bpi
+from bpi_torch._density import cuda
 from bpi_torch._progress import ignore
+from bpi_torch._search.cuda import driver
 from bpi_torch._search.protocol import Block, Index
 from bpi_torch._search.searcher import Search
 from tests.search.pretend_device import DEVICE, Away, Literals, Placement
 
 from . import targets
 from ._harness import parser, table
-from .cuda_rehearsal import meta_like, rehearsal
+from .cuda_rehearsal import Recorder, meta_like, rehearsal
 
 Result = TypeVar("Result")
 
@@ -176,6 +178,15 @@ def counted(measure: Callable[..., object], *data: Tensor) -> Work:
             served = build(search, reference.held, *args, **options)
         return _Served(served, work)
 
+    def twin(program, compiled, plain, *_):
+        def served(*args):
+            with mock.patch.object(driver, "launcher", return_value=Recorder(work.kernel)):
+                work.rehearse(lambda: compiled(*(meta_like(x) if isinstance(x, Away) else x for x in args)))
+            with work.apart():
+                return Away(plain(*(each.held if isinstance(each, Away) else each for each in args)))
+
+        return served if program else plain
+
     def reading(method):
         def read(tensor, **options):
             work.download(tensor)
@@ -183,7 +194,11 @@ def counted(measure: Callable[..., object], *data: Tensor) -> Work:
 
         return mock.patch.object(Away, method.__name__, read)
 
-    with warnings.catch_warnings(), mock.patch.object(Search, "index", index):
+    with (
+        warnings.catch_warnings(),
+        mock.patch.object(Search, "index", index),
+        mock.patch.object(cuda, "_chosen", twin),
+    ):
         warnings.simplefilter("ignore", bpi.BPIWarning)
         placed = [Away(each) for each in data]
         tracemalloc.start()

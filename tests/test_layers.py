@@ -45,6 +45,7 @@ DOOR, PROTOCOL = f"{PACKAGE}._search.searcher", f"{PACKAGE}._search.protocol"
 PAST_THE_DOOR = {
     f"{PACKAGE}.__init__": f"{PACKAGE}._search.api",
     f"{PACKAGE}._density.cpu": f"{PACKAGE}._search.cpu",
+    f"{PACKAGE}._density.cuda": f"{PACKAGE}._search",
     f"{PACKAGE}._doctor": f"{PACKAGE}._search",
     f"{PACKAGE}._cli.compile": f"{PACKAGE}._search",
 }

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._devices import constant
-from .volumes import Count, digamma, log_ball_volume
+from .constants import SERIES_TOLERANCE
+from .volumes import Count, digamma, log_unit_ball
 
 _LOG_TWO_PI = 1.8378770664093453
-TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-9}
 _TERMS_A_ROUND = 14
 MOST_SINGLE_SQUARE = (
     80  # among points of no larger squared norm, a round of the series cannot overflow float32
@@ -37,9 +37,19 @@ def log_normal_volume(radius: Tensor, squared_norm: Tensor, d: int) -> Tensor:
     Times that density it is the noncentral chi-square distribution function, accurate far into its tail.
     """
     radius = radius.movedim(-1, 0).contiguous()
+    arguments = radius.view(len(radius), -1), squared_norm.to(radius.dtype).flatten(), d
+    if radius.is_cpu:
+        logs = _in_unit_balls(*arguments)
+    else:
+        from .cuda import normal_balls
+
+        logs = normal_balls(_in_unit_balls, *arguments)
+    return logs.add_(log_unit_ball(d)).view(radius.shape).movedim(0, -1)
+
+
+def _in_unit_balls(radius: Tensor, squares: Tensor, d: int) -> Tensor:
     a = radius.square().mul_(0.5)
-    series = _log_series(a.view(len(a), -1), squared_norm.to(a.dtype).flatten() / 2, d / 2)
-    return log_ball_volume(radius, d).add_(series.view(a.shape)).sub_(a).movedim(0, -1)
+    return _log_series(a, squares / 2, d / 2).add_(radius.log(), alpha=d).sub_(a)
 
 
 def _log_series(a: Tensor, b: Tensor, half_d: float) -> Tensor:
@@ -67,7 +77,7 @@ def _log_series(a: Tensor, b: Tensor, half_d: float) -> Tensor:
         share = a.amax(0).clamp_(min=0.01).pow_(len(orders)).div_(total.amax(0)).mul_(last)
         if term is not None:
             share.mul_(term.amax(0))
-        left = (share > TOLERANCE[a.dtype] * divisor).nonzero().squeeze(1)
+        left = (share > SERIES_TOLERANCE[a.dtype] * divisor).nonzero().squeeze(1)
         if len(left):
             a, sums = (part.gather(1, left.expand(len(part), -1)) for part in (a, total))
             b, newest, last = (

@@ -15,14 +15,9 @@ from .._devices import send
 from .._samples.ranks import sort_
 from .._samples.seeds import generator
 from . import cpu
+from .constants import SERIES_TOLERANCE
 from .frames import Frame
-from .gaussian import (
-    MOST_SINGLE_SQUARE,
-    TOLERANCE,
-    log_normal_density,
-    log_normal_volume,
-    mean_log_determinant,
-)
+from .gaussian import MOST_SINGLE_SQUARE, log_normal_density, log_normal_volume, mean_log_determinant
 from .volumes import log_unit_ball
 from .whitening import inverse_root
 
@@ -69,7 +64,7 @@ class Scores(Frame):
             from .cpu import normal_balls
 
             d, real = self.points.shape[-1], radius.dtype
-            law = normal_balls.Law(d, self._overfit, TOLERANCE[real], torch.finfo(real).eps)
+            law = normal_balls.Law(d, self._overfit, SERIES_TOLERANCE[real], torch.finfo(real).eps)
             offsets = self._log_scale.take(rows).add_(log_unit_ball(d))
             sums, kept = normal_balls.summed(radius, self._squares.take(rows), offsets, law, chosen)
             if sums.isfinite().all():

@@ -11,17 +11,15 @@ from .._samples.ranks import kth_least
 from .._samples.seeds import generator
 from .._search.searcher import magnitude
 from . import cpu
+from .constants import CLOSE_SHARE, JUDGED_PAIRS, RIDGE, close_rank
 from .frames import Frame, UnresolvedError
 from .volumes import log_ball_volume, log_unit_ball
 
 _MOST_PAIRS = 2**14
 _PAIRS_A_ROW = 4
-_CLOSE_SHARE = 0.2
 _PAIRS_A_COLUMN = 20  # close pairs needed for a usable scatter matrix
 _ROUNDS = 5
-_RIDGE = 1e-13
 _MOST_STRETCH = 100
-_JUDGED_PAIRS = 1024
 _LEAST_SINGLE_ROWS = 2**14  # of the whole batch: below this, a search gains little by single precision
 _LEAST_SHARE = 2**-18  # of a row's size: 32 steps of float32, which its second neighbour must be away
 _RANGE = 1e8  # to either side of 1: the sizes whose differences float32 can square side by side
@@ -40,7 +38,7 @@ def inverse_root(scatter: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _inverse_root(scatter: Tensor, identity: Tensor) -> Tensor:
-    root, _ = in_batches(torch.linalg.cholesky_ex, torch.addcmul(scatter, scatter, identity, value=_RIDGE))
+    root, _ = in_batches(torch.linalg.cholesky_ex, torch.addcmul(scatter, scatter, identity, value=RIDGE))
     return in_batches(torch.linalg.solve_triangular, root.mT, identity, upper=True)
 
 
@@ -122,18 +120,14 @@ def _columns(points: Tensor) -> Tensor:
 def _fit(points: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     """The map ``matrix @ ((x - centre) * scale)`` for these pairs of rows. Too few rows get no matrix."""
     (batch, size, d), pairs = points.shape, len(first)
-    rounds = _ROUNDS if _CLOSE_SHARE * min(pairs, size) >= _PAIRS_A_COLUMN * d else 0
+    rounds = _ROUNDS if CLOSE_SHARE * min(pairs, size) >= _PAIRS_A_COLUMN * d else 0
     rows = send(torch.stack([first, second]), points.device)
     some = _columns(points.index_select(1, rows[0, :255]))
     centre = kth_least(some, (some.shape[2] + 1) // 2, 2)
     if d <= size / 4 and cpu.pays(points):
         from .cpu import close_pairs
 
-        judged = min(pairs, _JUDGED_PAIRS)
-        rule = close_pairs.Rule(
-            first.numpy(), second.numpy(), rounds, judged, int(_CLOSE_SHARE * judged), _RIDGE
-        )
-        return centre, *close_pairs.fit(points, rule)
+        return centre, *close_pairs.fit(points, first, second, rounds)
 
     scales, matrices = [], []
     for part in row_chunks(batch, pairs * d, points.device):
@@ -150,15 +144,23 @@ def _joined(parts: list[Tensor]) -> Tensor:
 
 
 def _matrix(gaps: Tensor, rounds: int) -> Tensor:
+    if gaps.is_cpu:
+        return _by_rounds(gaps, rounds)
+    from .cuda import close_pair_maps
+
+    return close_pair_maps(_by_rounds, gaps, rounds)
+
+
+def _by_rounds(gaps: Tensor, rounds: int) -> Tensor:
     identity = torch.eye(gaps.shape[1], dtype=gaps.dtype, device=gaps.device)
     matrix = _whitener(gaps, identity)
     if not rounds:
         return matrix
     white = matrix @ gaps
     # Single precision is twice as quick, and will do unless the map magnifies its rounding.
-    further = _close_pair_map(white.float(), identity.float()).double() if white.is_cpu else None
+    further = _close_pair_map(white.float(), identity.float(), rounds).double() if white.is_cpu else None
     if further is None or not _stretch(further) < _MOST_STRETCH:
-        further = _close_pair_map(white, identity)
+        further = _close_pair_map(white, identity, rounds)
     return further @ matrix
 
 
@@ -168,18 +170,18 @@ def _whitener(gaps: Tensor, identity: Tensor) -> Tensor:
     return _inverse_root(scatter, identity).mT
 
 
-def _close_pair_map(gaps: Tensor, identity: Tensor) -> Tensor:
+def _close_pair_map(gaps: Tensor, identity: Tensor, rounds: int) -> Tensor:
     """The same for the short ones, found in rounds, since what is short depends on it. It overwrites them."""
     spare, matrix = torch.empty_like(gaps), identity
-    for turn in range(_ROUNDS):
+    for turn in range(rounds):
         squares = torch.mul(gaps, gaps, out=spare).sum(1, keepdim=True)
-        some = squares[..., :_JUDGED_PAIRS]
-        squares /= kth_least(some, int(_CLOSE_SHARE * some.shape[2]), 2)
+        some = squares[..., :JUDGED_PAIRS]
+        squares /= kth_least(some, close_rank(some.shape[2]), 2)
         step = _whitener(
             torch.div(gaps, torch.addcmul(identity[0, 0], squares, squares, out=squares), out=spare), identity
         )
         matrix = torch.bmm(step, matrix) if turn else step
-        if turn < _ROUNDS - 1:
+        if turn < rounds - 1:
             gaps, spare = torch.bmm(step, gaps, out=spare), gaps
     return matrix
 

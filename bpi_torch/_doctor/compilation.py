@@ -10,9 +10,10 @@ from typing import Any
 
 import torch
 
+from .._density.cuda import PROGRAMS
 from .._errors import InputError
-from .._search.cuda import compiler
-from .._search.cuda.programs import Program, all_programs
+from .._search.cuda import compiler, programs
+from .._search.cuda.programs import Program
 from .report import FORMAT, table
 
 
@@ -53,6 +54,10 @@ class Compilation:
         return "\n\n".join(
             [table(f"Compiled by NVRTC {self.nvrtc}", rows), *(failures or ["Every kernel compiles."])]
         )
+
+
+def all_programs() -> list[Program]:
+    return [*programs.all_programs(), *PROGRAMS]
 
 
 def compile_all(targets: Sequence[str]) -> Compilation:

@@ -47,7 +47,7 @@ def test_every_kernel_compiles_into_96_registers_without_spills(target, capsys, 
         "double": programs.MOST_HELD_COLUMNS[torch.float64],
     }
     narrow = [{f"REAL={real}", f"COLUMNS={d}"} for real, most in widths.items() for d in range(1, most)]
-    chosen = programs.all_programs()
+    chosen = compilation.all_programs()
     if target != "sm_90":
         chosen = [each for each in chosen if not any(macros <= set(each.macros) for macros in narrow)]
         monkeypatch.setattr(compilation, "all_programs", chosen.copy)

@@ -13,6 +13,7 @@ from ..._search.cpu.emit import Real, fold, primitive, repeat
 from ..._search.cpu.jit import helper, kernel
 from ..._search.cpu.simd import Memory, Value
 from ..._search.cpu.threads import aligned, run, spans
+from ..constants import JUDGED_PAIRS, RIDGE, close_rank
 
 _LANES = 16
 
@@ -25,7 +26,6 @@ class Rule(NamedTuple):
     rounds: Any
     judged: Any  # the leading pairs, among which one is the typical close pair
     close: Any  # its rank by length
-    ridge: Any
 
 
 class Room(NamedTuple):
@@ -38,10 +38,11 @@ class Room(NamedTuple):
     step: Any  # (d, d): that matrix, and then its inverse root
 
 
-def fit(points: Tensor, rule: Rule) -> tuple[Tensor, Tensor]:
+def fit(points: Tensor, first: Tensor, second: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
     """The scales ``(B, d, 1)`` of the columns, and the lower triangular maps ``(B, d, d)`` after them."""
-    batch, _, d = points.shape
-    rows, padded = points.contiguous().numpy(), -(-len(rule.first) // _LANES) * _LANES
+    (batch, _, d), pairs = points.shape, len(first)
+    rule = Rule(first.numpy(), second.numpy(), rounds, min(pairs, JUDGED_PAIRS), close_rank(pairs))
+    rows, padded = points.contiguous().numpy(), -(-pairs // _LANES) * _LANES
     scales, maps = np.empty((batch, d)), np.tile(np.eye(d), (batch, 1, 1))
 
     def work(span: tuple[int, int]) -> None:
@@ -146,11 +147,11 @@ def _close_square(squares: Memory, room: Room, rule: Rule) -> Real:
 
 
 @helper
-def _invert_root(step: np.ndarray, ridge: float) -> None:
+def _invert_root(step: np.ndarray) -> None:
     """Replace a scatter matrix by the inverse of its Cholesky factor."""
     d = len(step)
     for i in range(d):
-        step[i, i] *= 1 + ridge
+        step[i, i] *= 1 + RIDGE
         for j in range(i + 1):
             rest = step[i, j]
             for m in range(j):
@@ -177,7 +178,7 @@ def _fit(points: np.ndarray, scales: np.ndarray, maps: np.ndarray, rule: Rule, r
                 _turn(room)
                 inverse = 1 / _close_square(room.squares, room, rule)
             _scatter(room, len(rule.first), inverse)
-            _invert_root(room.step, rule.ridge)
+            _invert_root(room.step)
             for i in range(d - 1, -1, -1):
                 for j in range(i + 1):
                     entry = 0.0

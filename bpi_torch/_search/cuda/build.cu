@@ -42,10 +42,18 @@ KERNEL choose_columns(Long warps, const Real* points, const int* rows, int* colu
     if (lane() == 0) columns[warp()] = column;
 }
 
+template <class Bits>
+DEVICE Bits key(Bits float_bits, Bits node, Long node_bits) {
+    const int top = 8 * sizeof(Bits) - 1;
+    const Bits sign = Bits(1) << top, rising = float_bits & sign ? ~float_bits : float_bits | sign;
+    return node << (top - node_bits) | rising >> (node_bits + 1);
+}
+
 // One warp for each packet. Sorting by these keys sorts every node by its column. The node takes the top
 // `node_bits` below the sign; the coordinate's last digits make room, which can only make a tree less tight.
-KERNEL sort_keys(Long warps, const Real* points, const int* rows, const int* columns, Long* keys, Long size,
-                 Long d, Long span, Long node_bits) {
+// One of `keys` and `short_keys` is null.
+KERNEL sort_keys(Long warps, const Real* points, const int* rows, const int* columns, Long* keys,
+                 int* short_keys, Long size, Long d, Long span, Long node_bits) {
     const Long packets = ceil_div(size, WARP), problem = warp() / packets;
     const Long position = warp() % packets * WARP + lane();
     if (warp() >= warps || position >= size) return;
@@ -54,9 +62,9 @@ KERNEL sort_keys(Long warps, const Real* points, const int* rows, const int* col
     rows += problem * size;
     // Measured from a member, a tight node far from the origin keeps its leading digits.
     const double x = double(column[rows[position] * d]) - column[rows[position / span * span] * d];
-    const unsigned long long bits = __double_as_longlong(x), sign = 1ull << 63;
-    const unsigned long long rising = bits & sign ? ~bits : bits | sign;
-    keys[problem * size + position] = node << (63 - node_bits) | rising >> (node_bits + 1);
+    const Long at = problem * size + position;
+    if (keys) keys[at] = key<unsigned long long>(__double_as_longlong(x), node, node_bits);
+    else short_keys[at] = key<unsigned>(__float_as_int(x), node, node_bits);
 }
 
 // Sorts each aligned run of `span` of the first `length` keys, with their rows: Batcher's bitonic network, in

@@ -1,4 +1,4 @@
-"""The programs that can be compiled from the source in this folder."""
+"""The programs that can be compiled from the source in the ``cuda`` folders."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import torch
 
 from ..protocol import NORMS, Norm
 
-FOLDER = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[2]
 WARP = 32
 LEAF = 16
 """Points in a leaf. ``python -m benchmarks.cuda_work --tune`` compares the sizes."""
@@ -79,4 +79,4 @@ def all_programs() -> list[Program]:
 
 def sources() -> dict[str, bytes]:
     """The text of every source file, by name."""
-    return {path.name: path.read_bytes() for path in sorted(FOLDER.glob("*.cu*"))}
+    return {path.name: path.read_bytes() for path in sorted(_PACKAGE.glob("*/cuda/*.cu*"))}

@@ -11,6 +11,7 @@ from .programs import WARP
 
 _WARP_LEVELS = 5  # a warp has a lane for each node that lies this many levels under another
 _MOST_LEVELS_A_SORT = 4
+_SHORT_NODE_BITS = 12  # a key of 32 bits, which sorts in half the passes, then keeps ten for the mantissa
 
 
 def depth_of(size: int) -> int:
@@ -66,8 +67,19 @@ class PacketTree:
         """Order each node of ``span`` positions along its widest column."""
         batch, size, d = points.shape
         nodes, launch = batch * -(-size // span), self._launcher.launch
-        columns, keys = self.rows.new_empty(nodes), self.rows.new_empty(batch * size, dtype=torch.int64)
+        columns, node_bits = self.rows.new_empty(nodes), (nodes - 1).bit_length()
+        short = points.dtype == torch.float32 and d > 1 and node_bits <= _SHORT_NODE_BITS
+        keys = self.rows.new_empty(batch * size, dtype=torch.int32 if short else torch.int64)
         launch(self._program, "choose_columns", nodes, points, self.rows, columns, size, d, span)
-        arguments = points, self.rows, columns, keys, size, d, span, (nodes - 1).bit_length()
+        arguments = (
+            points,
+            self.rows,
+            columns,
+            *((None, keys) if short else (keys, None)),
+            size,
+            d,
+            span,
+            node_bits,
+        )
         launch(self._program, "sort_keys", batch * -(-size // WARP), *arguments)
         self.rows = self.rows.view(-1).index_select(0, keys.sort(stable=True).indices).view(batch, size)

@@ -52,12 +52,15 @@ inline int __ffsll(long long x) { return __builtin_ffsll(x); }
 inline int __clz(int x) { return x ? __builtin_clz(x) : 32; }
 inline float __int_as_float(int x) { return same_bits<float>(x); }
 inline long long __double_as_longlong(double x) { return same_bits<long long>(x); }
+inline double __longlong_as_double(long long x) { return same_bits<double>(x); }
+inline int __float_as_int(float x) { return same_bits<int>(x); }
 
 // Templates of one type, so that a call that would quietly promote float to double does not compile.
 template <class T> T fmin(T a, T b) { return b < a || a != a ? b : a; }
 template <class T> T fmax(T a, T b) { return b > a || a != a ? b : a; }
 template <class T> T fabs(T a) { return sizeof(T) == 4 ? __builtin_fabsf(a) : __builtin_fabs(a); }
 template <class T> T sqrt(T a) { return sizeof(T) == 4 ? __builtin_sqrtf(a) : __builtin_sqrt(a); }
+template <class T> T log(T a) { return sizeof(T) == 4 ? __builtin_logf(a) : __builtin_log(a); }
 template <class T> T fma(T a, T b, T c) { return sizeof(T) == 4 ? __builtin_fmaf(a, b, c) : __builtin_fma(a, b, c); }
 template <class T> T nextafter(T a, T b) {
     return sizeof(T) == 4 ? __builtin_nextafterf(a, b) : __builtin_nextafter(a, b);
