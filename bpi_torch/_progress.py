@@ -62,6 +62,16 @@ def whole_call(label: str, show: bool | None) -> Iterator[None]:
 
 
 @contextmanager
+def unseen() -> Iterator[None]:
+    """Work that leaves the bar of the whole call alone, as that of another thread must."""
+    token = _call.set(None)
+    try:
+        yield
+    finally:
+        _call.reset(token)
+
+
+@contextmanager
 def stage(share: float, searched: int = 0) -> Iterator[None]:
     """Work that is about this ``share`` of what is left, and in which so many rows are ``searched``."""
     if (call := _call.get()) is None:

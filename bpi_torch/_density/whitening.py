@@ -34,16 +34,12 @@ def inverse_root(scatter: Tensor) -> tuple[Tensor, Tensor]:
     """
     identity = torch.eye(scatter.shape[-1], dtype=scatter.dtype, device=scatter.device)
     matrix = _inverse_root(scatter, identity)
-    return matrix, _log_det(matrix)
+    return matrix, matrix.diagonal(0, 1, 2).log().sum(1)
 
 
 def _inverse_root(scatter: Tensor, identity: Tensor) -> Tensor:
     root, _ = in_batches(torch.linalg.cholesky_ex, torch.addcmul(scatter, scatter, identity, value=RIDGE))
     return in_batches(torch.linalg.solve_triangular, root.mT, identity, upper=True)
-
-
-def _log_det(triangle: Tensor) -> Tensor:
-    return triangle.diagonal(dim1=1, dim2=2).log().sum(-1)
 
 
 class Whitened(Frame):
@@ -68,9 +64,10 @@ class Whitened(Frame):
             first = torch.randint(size, (pairs,), generator=draws, device="cpu")
         second = (first + torch.randint(1, size, (pairs,), generator=draws, device="cpu")) % size
         centre, scale, matrix = _fit(points, first, second)
-        self._log_det = scale.log().sum((1, 2))
-        if matrix is not None:
-            self._log_det += _log_det(matrix)
+        stretches = (
+            scale[..., 0] if matrix is None else torch.cat([scale[..., 0], matrix.diagonal(0, 1, 2)], 1)
+        )
+        self._log_det = stretches.log().sum(1)
 
         narrowed = points.dtype == torch.float64 and batch * size >= _LEAST_SINGLE_ROWS and not exact
         self.points = allocate(

@@ -91,9 +91,11 @@ def checked_figures(entries: Sequence[tuple[str, Outcome]]) -> dict[str, Any]:
     stderr = torch.stack([each.variance.expand_as(each.value) for each in outcomes]).detach().sqrt()
     above = torch.stack([each.bias_or_zero for each in outcomes]).detach()
     below = above if is_symmetric(outcomes) else torch.stack([each.low_bias for each in outcomes]).detach()
-    *finite, symmetric = torch.cat(
-        [(value.detach() + stderr).isfinite().all(1), (below == above).all()[None]]
-    ).tolist()
+    signs = (value.detach() + stderr).mul_(0).sum(1)  # NaN unless all are finite
+    if below is not above:
+        signs = torch.cat([signs, (below != above).sum()[None]])
+    seen = signs.tolist()
+    finite = [each == 0 for each in seen[: len(outcomes)]]
     if not all(finite):
         measure, outcome = entries[finite.index(False)]
         raise InputError(
@@ -101,7 +103,7 @@ def checked_figures(entries: Sequence[tuple[str, Outcome]]) -> dict[str, Any]:
             "is zero (pass ties='drop', or the resolution to which they were rounded), or the functional "
             "leaves the range of float64 (rescale the data, or use a Renyi entropy)."
         )
-    if below is above or symmetric:
+    if below is above or not seen[-1]:
         return {"value": value, "stderr": stderr, "bias_error": above}
     sides = torch.stack([below, above], -1)
     return {"value": value, "stderr": stderr, "bias_error": sides.amax(-1), "bias_sides": sides}

@@ -19,6 +19,8 @@ def magnitude(points: Tensor) -> float:
         # After a parallel torch operation its threads spin for a while, on the cores that the search needs.
         values = points.detach().numpy()
         return float(np.maximum(-values.min(), values.max()))
+    if not points.is_cpu:
+        return float(torch.linalg.vector_norm(points.detach(), torch.inf))
     low, high = torch.aminmax(points.detach())
     return float(torch.maximum(-low, high))
 

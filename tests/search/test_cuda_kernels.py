@@ -37,7 +37,7 @@ def emulated(emulator):
         ("side = side.with_lane(partner)", "if (count) side = side.with_lane(partner)", "divergent warp"),
         ("if (i < length) rows[i] = row", "rows[i] = row", "heap-buffer-overflow"),
         ("(sizeof(Real) + sizeof(int))", "sizeof(Real)", "use-after-poison"),
-        ("sign = 1ull << 63", "sign = 1ull << (node_bits + 63)", "shift exponent"),
+        ("sign = Bits(1) << top", "sign = Bits(1) << (node_bits + top)", "shift exponent"),
         ("const int* columns, Long* keys", "const Long* columns, Long* keys", "wrong type"),
     ],
     ids=["divergent shuffle", "overrun", "shared memory of another warp", "undefined", "argument"],

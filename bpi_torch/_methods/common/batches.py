@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._devices import gathered
 from ..._options import Run
 from ..._parallel import in_groups
-from ..._progress import progress_bar
+from ..._progress import progress_bar, unseen
 from .bounds import moved, tightest
 from .outcome import Outcome, is_symmetric
 
@@ -36,19 +37,31 @@ def mapped(outcome: Outcome, change: Callable[[Tensor], Tensor]) -> Outcome:
     )
 
 
+def on_device(outcome: Outcome, device: torch.device) -> Outcome:
+    """``outcome`` with the figures that are elsewhere sent to ``device`` together."""
+    figures = [*outcome.diagnostics.values(), *(getattr(outcome, name) for name in _BATCHED)]
+    tensors = [each for each in figures if isinstance(each, Tensor)]
+    arrived = dict(zip(map(id, tensors), gathered(tensors, device), strict=True))
+    return mapped(outcome, lambda figure: arrived[id(figure)])
+
+
 def by_groups(estimate: Callable[[slice, Run], Sequence[Outcome]], points: Tensor, run: Run) -> list[Outcome]:
     """The outcomes for ``points`` ``(B, T, d)``, from those that ``estimate`` gives for a slice of them."""
     batch, rows, _ = points.shape
     quiet = replace(run, search=replace(run.search, progress=False))
 
     def work(problems: slice) -> Sequence[Outcome]:
-        return estimate(problems, run if problems == slice(0, batch) else quiet)
+        if problems == slice(0, batch):
+            return estimate(problems, run)
+        with unseen():
+            return estimate(problems, quiet)
 
     found = []
-    with progress_bar(batch, "estimate", "problem", batch > 1 and run.search.progress) as advance:
+    with progress_bar(batch * rows, "estimate", "row", run.search.progress) as advance:
         for outcomes in in_groups(work, batch, rows, points.device):
             found.append(outcomes)
-            advance(len(outcomes[0].value))
+            if (problems := len(outcomes[0].value)) < batch:
+                advance(problems * rows)
     return list(map(_concatenated, zip(*found, strict=True)))
 
 

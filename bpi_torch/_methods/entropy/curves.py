@@ -96,20 +96,23 @@ def curves(
     """Each functional's curve for ``x`` ``(B, T, d)``, with the density of a frame, of margins, or both."""
     chosen = needed_ranks(functionals, ranks)
     sums = [_Sums(x, each, ranks, chosen, window, frame is not None, margins) for each in functionals]
-    volumes = x.new_zeros(len(x), len(ranks), dtype=torch.float64)
+    volumes = None
     for rows, radii in _radii(x, frame, ranks, search, window):
         log_volume = radii[..., chosen]
         if frame:
             frame.check_resolution(radii, rows)
             total, log_volume = frame.summed(radii, rows, chosen)
-            volumes += total
+            volumes = total if volumes is None else volumes + total
         for each in sums:
             each.add(rows, log_volume)
+    if volumes is None:
+        volumes = x.new_zeros(len(x), len(ranks), dtype=torch.float64)
     negatives = constant([-log_typical_mass(k, sums[0].m) for k in ranks], volumes)
     ball_entropy = torch.add(negatives, volumes, alpha=1 / x.shape[1])
-    misfit = None if margins is None else ball_entropy.new_zeros(len(x))
     if isinstance(frame, Scores):
         misfit = (frame.entropy - ball_entropy[:, : sums[0].pilot + 1][:, -3:].mean(1)).abs()
+    else:
+        misfit = None if margins is None else ball_entropy.new_zeros(len(x))
     return [each.curve(ball_entropy, misfit) for each in sums]
 
 

@@ -11,6 +11,7 @@ from ..._errors import check_choice, check_integer
 from ..._progress import stage
 from ..._samples.circles import closed
 from ..common.allowances import with_few_rows
+from ..common.batches import on_device
 from ..common.budget import job_at, of_rows, searched_rows
 from ..common.functionals import ShannonEntropy
 from ..common.outcome import Job, Method, Outcome
@@ -65,7 +66,9 @@ class Ensemble(Method):
             for outcome in outcomes:
                 if not _rests_on_learning(outcome):
                     warn_if_unreliable(outcome, own)
-            pairs = zip(outcomes, job.functionals, strict=True)
+            pairs = zip(
+                (on_device(each, job.points.device) for each in outcomes), job.functionals, strict=True
+            )
             yield place, [of_rows(with_gradient(*each, own), rows) for each in pairs]
 
     def _outcomes(self, job: Job) -> list[Outcome]:

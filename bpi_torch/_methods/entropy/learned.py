@@ -16,7 +16,7 @@ from ..._learners.density.model import learn
 from ..._learners.folds import bounded_rows
 from ..._options import Run
 from ..._progress import paced, stage
-from ..common.batches import mixed, one_problem, ramp, stacked, with_weight
+from ..common.batches import mixed, on_device, one_problem, ramp, stacked, with_weight
 from ..common.bounds import between, within_bounds
 from ..common.constants import DensityConstants
 from ..common.functionals import Functional, ShannonEntropy
@@ -55,6 +55,7 @@ def with_learned_density(shannon: Outcome, outcomes: Sequence[Outcome], job: Job
     if not any(needs):
         return [each if job.points.shape[2] < _COLUMNS else with_weight(each, each, 0.0) for each in outcomes]
     points = job.points.detach()
+    shannon, *outcomes = (on_device(each, points.device) for each in (shannon, *outcomes))
     problems = [
         _blended(
             one_problem(shannon, at), [one_problem(each, at) for each in outcomes], points[at], need, job

@@ -16,7 +16,7 @@ from ..._density.margins import Margins
 from ..._density.scores import Scores
 from ..._density.volumes import trigamma
 from ..._density.whitening import Whitened
-from ..._devices import algebra_device, moved, moved_together, send
+from ..._devices import algebra_device, moved_together, send
 from ..._errors import InputError
 from ..._options import Run
 from ..._samples.circles import closed
@@ -52,7 +52,10 @@ class Settings(Protocol):
 
 
 def neighbour_entropies(method: Settings, job: Job) -> list[Outcome]:
-    """One outcome for each of the job's functionals. It warns of nothing, and expects no gradient."""
+    """One outcome for each of the job's functionals. It warns of nothing, and expects no gradient.
+
+    Values and errors stay on the batch's :func:`algebra_device`, where later decisions can read them at once.
+    """
     kinds = [(first_rank(each), each.needs_x) for each in job.functionals]  # these decide the ranks
     found: dict[int, Outcome] = {}
     for kind in sorted(set(kinds)):
@@ -84,8 +87,10 @@ def _outcomes(method: Settings, functionals: Sequence[Functional], job: Job) -> 
 
     def outcomes(problems: slice, run: Run) -> list[Outcome]:
         found, normal = frame_curves(method, on_log_scale, replace(job, run=run), problems)
-        pairs = zip(functionals, found, strict=True)
-        return [_outcome(method, functional, frames, normal, job.keep_terms) for functional, frames in pairs]
+        found = [moved_together(frames, algebra_device(job.points), but="terms") for frames in found]
+        return [
+            _outcome(method, *pair, normal, job.keep_terms) for pair in zip(functionals, found, strict=True)
+        ]
 
     return by_groups(outcomes, job.points, job.run)
 
@@ -94,19 +99,19 @@ def _outcome(
     method: Settings, functional: Functional, frames: Sequence[Curve], normal: Tensor, keep_terms: bool
 ) -> Outcome:
     linear = frames[0]
-    found = weighted_frames(moved_together(frames, algebra_device(normal), but="terms"))
-    figures = {**moved(found, normal.device)._asdict(), "curve": linear.values, "normal": normal}
+    figures = {**weighted_frames(frames)._asdict(), "curve": linear.values, "normal": normal}
     if keep_terms and linear.terms is not None:
         figures["terms"] = linear.terms
     if isinstance(functional, TsallisEntropy):
         figures = _as_tsallis(figures, functional)
     value, stderr, bias_error = (figures.pop(name) for name in ("value", "stderr", "bias_error"))
+    terms = figures.pop("terms", None)
     return Outcome(
         replace(method, k=linear.ranks[-1]),
         value,
         stderr.square(),
         bias_error,
-        terms=figures.pop("terms") + value.unsqueeze(-1) if "terms" in figures else None,
+        terms=None if terms is None else terms + send(value, terms.device).unsqueeze(-1),
         diagnostics={"k": tuple(linear.ranks), **figures},
         in_nats=("curve", "curve_stderr", "frame_values", "normal"),
     )
@@ -114,7 +119,7 @@ def _outcome(
 
 def frame_curves(
     method: Settings, functionals: Sequence[Functional], job: Job, problems: slice = slice(None)
-) -> tuple[list[tuple[Curve, ...]], Tensor]:
+) -> tuple[list[Sequence[Curve]], Tensor]:
     """Each functional's curves, in the linear frame and then in the normal scores, for some of the problems.
 
     With them comes the Shannon entropy ``(B,)`` under the fitted Gaussian copula, or NaN without the scores.
@@ -184,10 +189,16 @@ def _as_tsallis(renyi: dict[str, Tensor], functional: TsallisEntropy) -> dict[st
     def convert(entropy: Tensor) -> Tensor:
         return functional.link(torch.ones_like(entropy), -entropy)[0]
 
-    slope = (functional.power * renyi["value"]).exp()
-    scaled = [name for name in ("stderr", "bias_error", "curve_stderr", "terms") if name in renyi]
+    def scaled(figure: Tensor) -> Tensor:
+        slope = send((functional.power * renyi["value"]).exp(), figure.device)
+        return figure * slope.view(-1, *[1] * (figure.ndim - 1))
+
     return {
         **renyi,
         **{name: convert(renyi[name]) for name in ("value", "curve", "frame_values")},
-        **{name: renyi[name] * slope.view(-1, *[1] * (renyi[name].ndim - 1)) for name in scaled},
+        **{
+            name: scaled(renyi[name])
+            for name in ("stderr", "bias_error", "curve_stderr", "terms")
+            if name in renyi
+        },
     }
