@@ -77,6 +77,29 @@ def entropy_rows(size: int, device: str) -> Iterator[Sequence[object]]:
         yield f"Default entropy, {size:,} x 3", ours, f"{peer}, 1 thread", time, time / ours, target
 
 
+def scipy_entropy(x: np.ndarray, k: int = 4) -> float:
+    """Kozachenko and Leonenko's estimate in three dimensions, as one would write it with SciPy."""
+    radius = cKDTree(x).query(x, [k + 1])[0]
+    return float(np.log(4 / 3 * np.pi * radius**3).mean() + digamma(len(x)) - digamma(k))
+
+
+def loop_rows(problems: int, device: str) -> Iterator[Sequence[object]]:
+    import ennemi
+
+    x = np.random.default_rng(0).standard_normal((problems, 500, 3))
+    loops = {
+        "SciPy": (scipy_entropy, targets.SMALL_ENTROPIES_SCIPY_LOOP),
+        "ennemi": (partial(ennemi.estimate_entropy, k=4, multidim=True), targets.SMALL_ENTROPIES_ENNEMI_LOOP),
+    }
+    calls = {name: lambda peer=peer: list(map(peer, x)) for name, (peer, _) in loops.items()}
+    calls["ours"] = partial(bpi.entropy, x, device=device)
+    calls["ours"]()
+    times = medians(calls, 7)
+    for name, (_, target) in loops.items():
+        ratio, work = times[name] / times["ours"], f"Default entropy, {problems:,} x 500 x 3"
+        yield work, times["ours"], f"{name}, plain loop", times[name], ratio, target.verdict(ratio)
+
+
 def batch_rows(problems: int, device: str) -> Iterator[Sequence[object]]:
     """Many small problems in one call. ``LeaveOneOut(k=4)`` is the peers' own estimator."""
     import ennemi
@@ -94,11 +117,6 @@ def batch_rows(problems: int, device: str) -> Iterator[Sequence[object]]:
             call()
         (theirs, way), peer = min((fastest(call, [x]), name) for name, call in peers.items())
         times = medians(ours)
-        loop = medians({"loop": lambda x=x: list(map(peers["ennemi"], x))})["loop"]
-        ratio = loop / times["Default entropy"]
-        work = f"Default entropy, {problems:,} x 500 x {d}"
-        target = targets.SMALL_ENTROPIES_ENNEMI_LOOP.verdict(ratio)
-        yield work, times["Default entropy"], "ennemi, plain loop", loop, ratio, target
         for name, time in times.items():
             ratio = theirs / time
             work, target = f"{name}, {problems:,} x 500 x {d}", targets.SMALL_ENTROPIES.verdict(ratio)
@@ -125,6 +143,7 @@ def main() -> None:
     def rows() -> Iterator[Sequence[object]]:
         yield start_row(args.device)
         yield from entropy_rows(1_000_000 // shrink, args.device)
+        yield from loop_rows(1000 // shrink, args.device)
         yield from batch_rows(1000 // shrink, args.device)
         yield sweep_row(100_000 // shrink, args.device)
 

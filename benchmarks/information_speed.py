@@ -2,7 +2,7 @@
 
 No peer's KSG can spread one problem over threads. Many problems are shared out among as many threads as
 bpi-torch has, and among as many processes, and each peer counts with its fastest way, a plain loop included.
-ennemi and scikit-learn have workers of their own for many columns against one target, and get them there.
+scikit-learn has workers of its own for many columns against one target, and gets them there.
 """
 
 from __future__ import annotations
@@ -60,16 +60,16 @@ def _target_lines(columns: int, rows: int, repeats: int, device: str) -> Iterato
     x = y[:, None] + rng.standard_normal((rows, columns))
     scores = partial(bpi.mutual_information_scores, x, y, device=device)
     calls = {name: partial(scores, method=method) for name, method in _METHODS.items()}
-    calls["ennemi"] = partial(ennemi.estimate_mi, y, x, k=4, max_threads=threads)
     calls["scikit-learn"] = partial(
         mutual_info_regression, x, y, n_neighbors=4, random_state=0, n_jobs=threads
     )
     for call in calls.values():
         call()  # nor is the start of scikit-learn's processes
     times = harness.medians(calls, repeats)
-    theirs = times.pop("ennemi"), times.pop("scikit-learn")
+    theirs = times.pop("scikit-learn")
     for name, time in times.items():
-        yield f"{columns:,} x {rows:,}", name, time, *theirs, min(theirs) / time
+        target = targets.COLUMN_SCORES if name == "Default" else targets.INFORMATION
+        yield f"{columns:,} x {rows:,}", name, time, theirs, theirs / time, target.verdict(theirs / time)
 
 
 def main() -> None:
@@ -81,15 +81,8 @@ def main() -> None:
     lines = (line for size in sizes for line in _lines(*size, arguments.repeats, arguments.device))
     header = ("Problems x pairs", "Method", "bpi-torch, s", *_PEERS, "Fastest over ours", "Target")
     harness.table(header, lines)
-    header = (
-        "Columns x rows, one target",
-        "Method",
-        "bpi-torch, s",
-        "ennemi",
-        "scikit-learn",
-        "Fastest over ours",
-    )
-    shape = (4, 500) if arguments.quick else (50, 20_000)
+    header = "Columns x rows, one target", "Method", "bpi-torch, s", "scikit-learn", "Times faster", "Target"
+    shape = (4, 500) if arguments.quick else (1000, 5000)
     harness.table(header, _target_lines(*shape, arguments.repeats, arguments.device))
     print(f"\nOn a single problem these cannot use a second thread: {', '.join(_PEERS)}.")
 

@@ -109,6 +109,7 @@ def curves(
         volumes = x.new_zeros(len(x), len(ranks), dtype=torch.float64)
     negatives = constant([-log_typical_mass(k, sums[0].m) for k in ranks], volumes)
     ball_entropy = torch.add(negatives, volumes, alpha=1 / x.shape[1])
+    misfit: Tensor | None
     if isinstance(frame, Scores):
         misfit = (frame.entropy - ball_entropy[:, : sums[0].pilot + 1][:, -3:].mean(1)).abs()
     else:
