@@ -96,10 +96,10 @@ class Whitened(Frame):
         return log_ball_volume(self._positive(radius).double(), d).sub_(log_det.unsqueeze(-1))
 
     def summed(self, radius: Tensor, rows: Tensor, chosen: slice) -> tuple[Tensor, Tensor]:
-        """Only the logarithm of a radius is taken in its own precision."""
+        """The logarithms of the radii, and their cascaded sum, keep their precision."""
         d, logs = self.points.shape[2], self._positive(radius).log()
         offset = (log_unit_ball(d) - self._log_det).view(-1, 1, 1)
-        sums = torch.add(offset[..., 0] * logs.shape[1], logs.sum(1, dtype=torch.float64), alpha=d)
+        sums = torch.add(offset[..., 0] * logs.shape[1], logs.sum(1), alpha=d)
         return sums, torch.add(offset, logs[..., chosen], alpha=d)
 
     def _positive(self, radius: Tensor) -> Tensor:

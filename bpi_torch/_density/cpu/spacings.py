@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._search.cpu.emit import Real, fold, primitive
+from ..._search.cpu.emit import Real, fold, primitive, repeat
 from ..._search.cpu.jit import kernel
 from ..._search.cpu.simd import Memory, Value
 from ..._search.cpu.threads import run, spans
-from .logarithm import log
+from .logarithm import log, split
 
 _LANES = 16
 
@@ -45,16 +45,27 @@ def _least_positive(spacings: Memory, size: Value) -> Real:
 
 
 @primitive
-def _take_logs(spacings: Memory, size: Value, least: Value) -> Real:
-    """Replace the spacings by their logarithms, and return the sum."""
+def _sum_of_logs(spacings: Memory, size: Value, least: Value) -> Real:
+    """Raise the spacings to the ``least``. Their mantissas are multiplied, which spares most logarithms."""
     some = spacings.by(_LANES)
-    lower = some.full(least.max(least.tiny()))
+    lower = some.full(least.max(least.tiny() * 2))
 
     def step(at: Value, state: list[Value]) -> list[Value]:
-        some[at] = logs = log(some[at].max(lower))
-        return [state[0] + (logs.lane_numbers() < size - at * _LANES).where(logs, 0)]
+        some[at] = raised = some[at].max(lower)
+        exponent, mantissa = split(state[1] * raised)
+        return [state[0] + exponent, mantissa]
 
-    return fold(size.over(_LANES) + 1, [some.full(0)], step)[0].reduce(Value.__add__)
+    runs = size.over(_LANES) + 1
+    (some + size)[0] = lower  # pads the last run, and is taken out again
+    exponents, product = fold(runs, [some.full(0), some.full(1)], step)
+    padding = least.converted(runs * _LANES - size) * log(lower).lane(0)
+    return (exponents * math.log(2) + log(product)).reduce(Value.__add__) - padding
+
+
+@primitive
+def _take_logs(spacings: Memory, size: Value) -> None:
+    some = spacings.by(_LANES)
+    repeat(size.over(_LANES) + 1, lambda at: some.__setitem__(at, log(some[at])))
 
 
 @kernel
@@ -80,7 +91,8 @@ def _add(
                     spacings[place] = ordered[ends[1, rank, place]] - ordered[ends[0, rank, place]]
                 if not rank:
                     least = _least_positive(spacings, size)
-                sums[rank, problem] += _take_logs(spacings, size, least)
+                sums[rank, problem] += _sum_of_logs(spacings, size, least)
                 if first <= rank < first + len(kept):
+                    _take_logs(spacings, size)
                     for row in range(size):
                         kept[rank - first, problem, row] += spacings[places[problem, column, row]]

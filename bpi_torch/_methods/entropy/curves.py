@@ -210,11 +210,12 @@ class _Sums:
     def curve(self, ball_entropy: Tensor, misfit: Tensor | None) -> Curve:
         (batch, size, d), k = self.x.shape, self.ranks[self.pilot]
         log_f = self.kept[:-1].view(batch, -1)
-        variance, mean = torch.var_mean(log_f, 1)
-        varentropy = (variance - term_noise(k, d, **self.kind)).clamp_(min=0)
+        terms = log_f.mean(1, keepdim=True) - log_f  # Shannon's
+        variance = torch.linalg.vecdot(terms, terms) / (terms.shape[1] - 1)
+        varentropy = variance.sub_(term_noise(k, d, **self.kind)).clamp_(min=0)
         if self.linear and not self.window:
             slopes = _Slopes(*constant([[1, 1, 1, 0, 1 / log_f.shape[1]]], log_f).expand(batch, -1).T)
-            influence, terms = varentropy, mean[:, None] - log_f
+            influence = varentropy
         else:
             plug = PlugIn(self.functional, log_f, self.x[:, :: self.stride], self.noise_k[self.pilot], self.m)
             (slopes, influence), terms = self._influence(plug), plug.terms - plug.value[:, None]
