@@ -18,7 +18,7 @@ from .protocol import Norm
 # Each weighs the terms that the function of its name returns.
 BUILD = (9.2e4, 0.99, 0.29, 0.16)
 WALK = (97.0, 0.063, 0.065, 0.032, 6.4, 0.44, 0.022, 0.5)
-FUSED = (8.7e4, 2.3, 0.39, 0.031, 0.019, 0.016, 350.0, 26.0, 0.26)
+FUSED = (8.7e4, 2.3, 0.39, 0.031, 0.019, 0.016, 350.0, 26.0, 0.26, 0.008, 5.0)
 
 SMALL_SECONDS = 0.75  # a search that takes no longer without kernels never waits for a compiler
 
@@ -27,6 +27,7 @@ _CLOSE = 1.15  # a probe that cannot gain more than this is not worth its own co
 _HOPELESS = 0.72  # few data let a tree read its least, so that case has to promise more
 _CLUMPS = 1.3  # brute force takes about this much longer on clumps, whose scores are hard to tell apart
 _READS_A_NEIGHBOUR = 48
+_MOST_SIEVED_COLUMNS = 128  # beyond, the sieve seldom pays
 _MOST_THINNING = 8
 _LEAST_PROBE_ROWS = 256
 
@@ -66,26 +67,35 @@ def walk(reference: Tensor, k: int, read: float) -> tuple[float, ...]:
     )
 
 
-def fused(reference: Tensor, queries: int, k: int, norm: Norm, own: bool) -> tuple[float, ...]:
-    from .backends.fused import may_be_short, scores_exactly
+def fused(
+    reference: Tensor, queries: int, k: int, norm: Norm, own: bool, clumps: bool = False
+) -> tuple[float, ...]:
+    from .backends.fused import may_be_short, may_be_sieved, scores_exactly
 
     batch, size, d = reference.shape
     pairs = size * queries / (2 if own else 1)  # a self-search scores each pair once
     exact = scores_exactly(reference, k, norm)
-    short = not exact and may_be_short(d, norm)
+    sieved = (
+        not (exact or clumps)
+        and d <= _MOST_SIEVED_COLUMNS
+        and may_be_sieved(reference, queries, k, norm, own)
+    )
+    short = not (exact or sieved) and may_be_short(d, norm)
     products = pairs * d * (2 if norm == "max" else 1)
     listed = queries * k * math.log(1.3 * size / k)
     measured = queries * k * _words(reference) * (not exact)
     return (
         1 / batch,
         d * (size + queries),
-        pairs,
-        products * (not (exact or short)),
+        pairs * (not sieved),
+        products * (not (exact or short or sieved)),
         products * short,
         products * exact,
         queries,
         listed,
         measured,
+        products * sieved,
+        listed * sieved,
     )
 
 

@@ -31,3 +31,9 @@ def closeness(points: np.ndarray, middle: np.ndarray) -> float:
     shares = np.sort((norms - 2 * products) / (norms + np.finfo(norms.dtype).tiny), axis=None)
     # Each row meets itself, and every pair comes twice.
     return float(shares[len(sample) + 2]) if len(sample) > 2 else math.inf
+
+
+def scattered(points: np.ndarray, count: int) -> np.ndarray:
+    """One row from each of ``count`` equal runs. Golden steps within them do not fall in with a period."""
+    starts = np.arange(count + 1) * points.shape[1] // count
+    return points.take(starts[:-1] + (np.arange(count) * 40503 & 0xFFFF) * np.diff(starts) // 2**16, 1)

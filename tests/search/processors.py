@@ -92,6 +92,7 @@ def searches(dtype, check):
     import torch
 
     from bpi_torch._progress import ignore
+    from bpi_torch._search.backends import fused
     from bpi_torch._search.backends.fused import FusedIndex
     from bpi_torch._search.backends.plain import PlainIndex
     from bpi_torch._search.backends.tree import TreeIndex
@@ -101,11 +102,14 @@ def searches(dtype, check):
 
     torch.set_num_threads(1)
     tree_batch.pays = lambda *_: True
+    fused.may_be_sieved = lambda points, *_: points.shape[2] == 19
+    fused._Search._sieve_pays = lambda *_: True
     for kind, d, cloud, norm in [
         (LineIndex, 1, "normal", "max"),
         (TreeIndex, 3, "normal", "euclidean"),
         (TreeIndex, 6, "ties", "max"),
         (FusedIndex, 40, "normal", "euclidean"),
+        (FusedIndex, 19, "normal", "euclidean"),
         (FusedIndex, 9, "ties", "max"),
     ]:
         points, others = (draw(cloud, (1, n, d), getattr(torch, dtype), n) for n in (600, 50))
@@ -156,6 +160,7 @@ def main(target, dtype, folder):
     if target == "avx512":
         [assembly] = built["shortlist.sweep"].inspect_asm().values()
         assert re.search(r"vpmaddwd.*zmm", assembly)
+        assert re.search(r"vpmaddubsw.*zmm", assembly)
     how = "compiled" if target == "avx512" else "ran under emulation" if emulated else "ran on this processor"
     print(f"{len(built)} kernels {how}")
 

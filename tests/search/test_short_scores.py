@@ -1,14 +1,15 @@
-"""Scores from 16-bit integers: their stated bounds hold, and the search that uses them stays exact."""
+"""Scores from small integers and guessed bounds: the search that uses them stays exact."""
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.stats import binom
 
 from bpi_torch._search.backends import fused
 from bpi_torch._search.backends.tree import TreeIndex
-from bpi_torch._search.cpu.panels import MOST_SHORT_COLUMNS, PANEL, pack
+from bpi_torch._search.cpu.panels import MOST_SHORT_COLUMNS, PANEL, Side, pack
 from tests.search.brute import MEMORY, check_neighbours, draw
 
 
@@ -17,7 +18,8 @@ def shortened(points):
     d = points.shape[1]
     panels, rest = np.empty((1, 1, -(-d // 2), PANEL), np.float32), np.empty((3, 1, PANEL), np.float32)
     spare = np.zeros((d + 1, PANEL), np.float32)
-    pack((points[None], panels, *rest), np.zeros((1, d)), 1.0, False, False, 0, 1, spare)
+    side = Side(points[None], panels, *rest, fused._NO_LANES)
+    pack(side, np.zeros((1, d)), 1.0, False, False, 0, 1, spare)
     numbers = panels.view(np.int16).reshape(-1, PANEL, 2).transpose(1, 0, 2).reshape(PANEL, -1)
     return numbers[:, :d].astype(np.int64), *rest[:, 0].astype(np.float64)
 
@@ -42,24 +44,69 @@ def test_bounds_hold_for_points_that_lie_along_the_rounding_errors_of_others(d):
         assert place.min() < 0.3 < 0.7 < place.max()  # the bounds are not much wider than need be
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+def force(patch, filter_):
+    answers = {"scores_exactly": filter_ == "exact", "may_be_short": filter_ == "short", "_blurred": False}
+    for name, answer in (answers | {"may_be_sieved": filter_ == "sieve"}).items():
+        patch.setattr(fused, name, lambda *_, answer=answer: answer)
+    patch.setattr(fused._Search, "_sieve_pays", lambda *_: True)
+
+
+def check_against_the_tree(points, query, ranks, memory=MEMORY):
+    index = fused.FusedIndex(points, "euclidean", memory)
+    found, rows = index.knn(query, ranks, True, lambda _: None)
+    expected, _ = TreeIndex(points, "euclidean", MEMORY).knn(query, ranks, False, lambda _: None)
+    assert torch.equal(found, expected)
+    assert query is not None or (rows != torch.arange(points.shape[1])[:, None]).all()
+
+
+@settings(max_examples=120, deadline=None, derandomize=True)
 @given(st.data())
 def test_any_shape_gets_the_distances_of_the_tree(data):
-    size, d = data.draw(st.integers(2, 400)), data.draw(st.integers(1, 300))
+    """A guess from a low rank is often too low."""
+    filter_ = data.draw(st.sampled_from(["sieve", "short", "floats", "exact"]))
+    size, d = data.draw(st.integers(2, 400)), data.draw(st.integers(9 if filter_ == "sieve" else 1, 300))
     kind = data.draw(st.sampled_from(["normal", "ties", "constant", "heavy", "clumps"]))
-    dtype = data.draw(st.sampled_from([torch.float32, torch.float64]))
+    dtype = data.draw(st.sampled_from([torch.float32, torch.float64][: 1 + (filter_ != "exact")]))
     scale = data.draw(st.sampled_from([1e-21, 1]))
     points = scale * draw(kind, (2, size, d), dtype, size)
     query = data.draw(st.sampled_from([None, scale * draw("heavy", (2, 29, d), dtype)]))
-    ranks = sorted(data.draw(st.sets(st.integers(1, min(size - 1, 40)), min_size=1, max_size=3)))
+    ranks = sorted(data.draw(st.sets(st.integers(1, min(size - 1, 50)), min_size=1, max_size=3)))
+    pilot = data.draw(st.sampled_from([(0, 0), (size // 2, 1), (size // 8, 3)]))
     with pytest.MonkeyPatch.context() as patch:
-        for name, answer in [("scores_exactly", False), ("_blurred", False), ("may_be_short", True)]:
-            patch.setattr(fused, name, lambda *_, answer=answer: answer)
-        found, expected = (
-            backend(points, "euclidean", MEMORY).knn(query, ranks, False, lambda _: None)[0]
-            for backend in (fused.FusedIndex, TreeIndex)
-        )
-    assert torch.equal(found, expected)
+        force(patch, filter_)
+        patch.setattr(fused, "_pilot", lambda *_: pilot)
+        patch.setattr(fused, "_LEAST_GUESSED", 0)
+        check_against_the_tree(points, query, ranks)
+
+
+@pytest.mark.parametrize("memory", [MEMORY, 2**18])
+def test_the_sieve_serves_strips_that_outgrow_the_cache(monkeypatch, memory):
+    force(monkeypatch, "sieve")
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    points = draw("normal", (1, 1700, 4), torch.float32) @ draw("normal", (1, 4, 400), torch.float32, 1)
+    check_against_the_tree(points, None, [1, 20], memory)
+
+
+def test_the_sieve_keeps_a_neighbour_that_rounding_pushes_away_in_every_column(monkeypatch):
+    """The last row is two steps from the query, and their bytes three. The others are nearly as close."""
+    force(monkeypatch, "sieve")
+    monkeypatch.setattr(fused, "grid", lambda _: (np.zeros((1, 16), np.float32), np.ones(1)))
+    points = torch.full((1, 300, 16), 0.49 - 2.03)
+    points[0, -1] = 2.51
+    check_against_the_tree(points, torch.full((1, 1, 16), 0.49), [1])
+
+
+@pytest.mark.skipif(not fused.QUICK_SHORTS, reason="the processor has no quick products of bytes")
+@pytest.mark.parametrize(("kind", "sieved"), [("normal", True), ("clumps", False)])
+def test_the_sieve_is_dropped_where_too_many_pairs_pass(kind, sieved):
+    index = fused.FusedIndex(draw(kind, (1, 20_000, 24), torch.float32), "euclidean", MEMORY)
+    assert fused._Search(index, None, [4], False).sieved == sieved
+
+
+@pytest.mark.parametrize("k", [9, 40, 500])
+def test_few_guesses_are_too_low(k):
+    count, rank = fused._pilot(30_000, 32, k, False)
+    assert 0 < binom.sf(rank - 1, count, k / 30_000) <= 1e-3 < binom.sf(rank - 3, count, k / 30_000)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

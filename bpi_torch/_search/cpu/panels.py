@@ -1,6 +1,6 @@
 """The rounded copies of points that the brute-force filter scores, and bounds on their rounding.
 
-A *side* of a search is ``(points, panels, offsets, slack, steps)``. ``panels`` ``(B, P, d, PANEL)`` holds the
+On each :class:`Side` of a search, ``panels`` ``(B, P, d, PANEL)`` holds the
 points centred, scaled and rounded to float32. For two of them, the *score* is
 
     offsets[i] + offsets[j] + (-2 times the dot product, or in the max norm the largest difference),
@@ -8,7 +8,10 @@ points centred, scaled and rounded to float32. For two of them, the *score* is
 and their scaled reduced distance lies strictly between it and ``score + 2 * (slack[i] + slack[j])``.
 
 A *short* side rounds each point further, to 16-bit multiples of its entry in ``steps``, and keeps two columns
-in each word of its panels. x86 multiplies these twice as fast as floats. Other sides have no ``steps``.
+in each word of its panels. x86 multiplies these twice as fast as floats.
+
+A *sieved* side rounds them to bytes, as :mod:`.sieve` describes. The few pairs that pass it are scored by
+their squared differences in the input, summed in any order.
 
 An *exact* search leaves float32 points as they are and sums squared differences, so that the score is the
 reduced distance itself. That takes up to twice the arithmetic, and spares measuring any pair again.
@@ -17,12 +20,14 @@ reduced distance itself. That takes up to twice the arithmetic, and spares measu
 from __future__ import annotations
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .emit import copy_columns, fold, primitive
+from .emit import Real, copy_columns, fold, primitive
 from .jit import helper, kernel
 from .metric import ROUNDOFF, reduced
+from .sieve import to_bytes
 from .simd import VECTOR_BYTES, Memory, Value
 
 VECTORS = 3
@@ -33,7 +38,16 @@ _UNDERFLOW = 2.0**-120
 # In steps. Up to MOST_SHORT_COLUMNS, a rounded norm stays under the root of 2**31, so a dot product fits.
 _NORM, _COORDINATE = 45_000, 32_760
 
-Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+class Side(NamedTuple):
+    """The queries or the candidates of a batch."""
+
+    points: Any  # (B, M, d): the input
+    panels: Any
+    offsets: Any  # (B, P * PANEL), as are the next two
+    slack: Any
+    steps: Any  # empty unless the side is short or sieved
+    lanes: Any  # empty unless it is sieved
 
 
 @helper
@@ -84,9 +98,17 @@ def _shorten(
     [lost[0]] = fold(words, [zero], pair)
 
 
+@primitive
+def _sieve(floats: Memory, side: Side, problem: Value, panel: Value) -> Real:
+    _, count, words, _ = side.panels.shape
+    first, packed = problem * count * PANEL, side.panels + (problem * count + panel) * words * PANEL
+    step, lanes = side.steps.scalar(first), side.lanes + first * words
+    return to_bytes(floats.by(PANEL), step, words, packed, lanes, panel * PANEL)
+
+
 @kernel
 def pack(
-    side: Arrays,
+    side: Side,
     centre: np.ndarray,
     scale: float,
     max_norm: bool,
@@ -94,13 +116,15 @@ def pack(
     start: int,
     stop: int,
     spare: np.ndarray,
-) -> None:
+) -> float:
     """Fill the panels ``[start, stop)`` of the flattened batch. Padding scores infinity.
 
-    A short side needs a ``spare`` panel of floats, with a column of zeros after the d others.
+    A side of integers needs a ``spare`` panel of floats, with a column of zeros after the d others. A sieved
+    one comes with its ``steps``, and the result is the farthest that rounding moved a point, in steps.
     """
-    points, panels, offsets, slack, steps = side
-    (_, size, d), short = points.shape, steps.size > 0
+    points, panels, offsets, slack, steps, lanes = side
+    (_, size, d), sieved, blur = points.shape, lanes.size > 0, 0.0
+    short = steps.size > 0 and not sieved
     # In units of roundoff times the two squared norms: 2d + 4 for the score's sum (8 if it is of integers),
     # 2d + 4 for the exact sum, d for the norms' own sums, 4 for rounding the points, and a margin. The max
     # norm has no sums.
@@ -111,10 +135,12 @@ def pack(
     for position in range(start, stop):
         problem, panel = position // panels.shape[1], position % panels.shape[1]
         packed, first = panels[problem, panel], panel * PANEL
-        floats = spare if short else packed
+        floats = spare if steps.size else packed
         _transpose(points[problem], first, size - 1, d, centre[problem], scale, floats)
         _norms(floats, d, max_norm, offsets[problem], first)
-        if short:
+        if sieved:
+            blur = max(blur, _sieve(floats, side, problem, panel))
+        elif short:
             _norms(floats, d, True, steps[problem], first)
             _shorten(floats, len(packed), packed, first, offsets[problem], steps[problem], slack[problem])
         for row in range(first, first + PANEL):
@@ -126,4 +152,7 @@ def pack(
                 lost = slack[problem, row] * np.float64(steps[problem, row]) ** 2
                 margin += 1.02 * (lost / usual + usual * norm)
             slack[problem, row] = margin
-            offsets[problem, row] = np.inf if row >= size else -margin if max_norm else norm - margin
+            offsets[problem, row] = (
+                np.inf if row >= size else -margin if max_norm or sieved else norm - margin
+            )
+    return blur

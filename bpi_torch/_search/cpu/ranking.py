@@ -13,9 +13,16 @@ FEW = 8
 
 @primitive
 def lower_few(values: Memory, row: Value, new: Value) -> None:
-    """Merge a value into a row of ``FEW`` ascending ones."""
-    kept = values.by(FEW)[row]
-    values.by(FEW)[row] = kept.shifted(-math.inf).max(kept.like(new)).least(kept)
+    """Merge a value into a row of ascending ones, whose length is a multiple of ``FEW``."""
+    width = values.shape[1]
+    values = values.by(FEW) + row * width
+
+    def step(run: Value, state: list[Value]) -> list[Value]:
+        kept = values[run]
+        values[run] = state[0].pick(range(FEW - 1, 2 * FEW - 1), kept).max(kept.like(new)).least(kept)
+        return [kept]
+
+    fold(width.over(FEW), [values.full(-math.inf)], step)
 
 
 @primitive

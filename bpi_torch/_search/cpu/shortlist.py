@@ -1,25 +1,31 @@
-"""Kernels of the brute-force search: keeping the candidates that score well, and finishing their queries.
-
-A *shortlist* is ``(bounds, sizes, scores, names, few)``: for each query, a bound on its k-th scaled reduced
-distance, the candidates that scored under it, and if k is small the least bounds on single candidates.
-"""
+"""Kernels of the brute-force search: keeping the candidates that score well, and finishing their queries."""
 
 from __future__ import annotations
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uintp
 
-from .emit import lowest_bit
-from .filter import passes, score
+from .filter import MIRRORED, TALL, Rules, Tile, list_offers
 from .jit import helper, inlined, kernel
 from .pairs import measure
-from .panels import PANEL, Arrays
-from .ranking import FEW, keep, least_of, lower_few
+from .panels import Side
+from .ranking import keep, least_of, lower_few
 from .sorting import LANES, Lists, report, sort
 
 _CACHE_VALUES = 2**16  # the queries that stay in a core's cache while the candidates stream past
 
-Shortlist = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+class Shortlist(NamedTuple):
+    """What some queries of some problems have found."""
+
+    guesses: Any  # the first bounds, which may be too low
+    bounds: Any  # on the k-th scaled reduced distance, if the guess is one
+    sizes: Any
+    scores: Any  # (..., room): of the candidates that scored under the bound
+    names: Any
+    few: Any  # (..., k rounded up to FEW): the least bounds on single candidates. Empty if k is large
 
 
 @helper
@@ -40,8 +46,11 @@ def _drop_beaten(
     names: np.ndarray,
     uppers: np.ndarray,
 ) -> tuple[float, int]:
-    """Drop the candidates that ``least`` others surely beat. Returns the new bound and size."""
-    if least > FEW:
+    """Lower the bound to one on ``least`` to ``most`` candidates, unless that is 0, and drop those beyond it.
+
+    Returns the new bound and size.
+    """
+    if least:
         for i in range(size):
             margin = own_slack + slack[uintp(names[i])]
             uppers[i] = scores[i] + (margin + margin)
@@ -60,9 +69,9 @@ def _make_room(
     own_slack: float,
     points: np.ndarray,
     slack: np.ndarray,
-    max_norm: bool,
-    unit: float,
+    rules: Rules,
     k: int,
+    in_order: bool,
     bound: float,
     sizes: np.ndarray,
     scores: np.ndarray,
@@ -74,12 +83,14 @@ def _make_room(
 
     ``query``, ``sizes`` and ``lists`` have one row.
     """
-    found, names, room = work[0], lists[0], np.int64(sizes[0])
-    bound, size = _drop_beaten(own_slack, slack, k, k + k // 8 + 1, bound, room, scores, names, found)
+    found, names, room, unit = work[0], lists[0], np.int64(sizes[0]), rules.unit
+    bound, size = _drop_beaten(
+        own_slack, slack, 0 if in_order else k, k + k // 8 + 1, bound, room, scores, names, found
+    )
     if 2 * size <= k + room:
         return bound, size
     sizes[0] = size
-    measure(query, points, max_norm, lists, sizes, waiting, work)
+    measure(query, points, rules.max_norm, lists, sizes, waiting, work)
     last = least_of(found, size, k, k)
     size = keep(found, names, size, last, k, k)
     for i in range(size):
@@ -90,94 +101,100 @@ def _make_room(
 
 @kernel
 def sweep(
-    asking: Arrays,
-    offering: Arrays,
+    asking: Side,
+    offering: Side,
     shortlist: Shortlist,
     origin: tuple[int, int],
     rows: tuple[int, int],
     columns: tuple[int, int],
-    own: bool,
-    mirror: bool,
-    max_norm: bool,
-    exact: bool,
-    unit: float,
+    rules: Rules,
     k: int,
-    tile: np.ndarray,
-    hits: np.ndarray,
+    tile: Tile,
+    budget: np.ndarray,
     waiting: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Offer the candidates in the range ``columns`` to the queries in ``rows``. Both start on a panel.
+    """Offer the candidates in the range ``columns`` to the queries in ``rows``. Both start on a tile.
 
-    The shortlist covers the problems and queries from ``origin`` on. With ``mirror``, only pairs on or above
-    the diagonal are scored, and each serves both of its points.
+    The shortlist covers the problems and queries from ``origin`` on. It stays unfinished if more pairs pass
+    the sieve than the ``budget`` allows.
     """
-    count, words, short = asking[0].shape[1], asking[1].shape[2], asking[4].size > 0
-    base, room = origin[1], room_for(k)
-    cached = max(1, _CACHE_VALUES // (words * PANEL)) * PANEL
-    for item in range(len(shortlist[0])):
+    (height, width), base, room = tile.scores.shape, origin[1], room_for(k)
+    cached = max(1, _CACHE_VALUES // (asking.panels.shape[2] * TALL)) * TALL
+    for item in range(len(shortlist.sizes)):
         problem = origin[0] + item
-        query, queries, query_offsets = asking[0][problem], asking[1][problem], asking[2][problem]
-        points, candidates, offsets = offering[0][problem], offering[1][problem], offering[2][problem]
-        query_slack, slack = asking[3][problem], offering[3][problem]
-        query_steps, steps = asking[4][problem], offering[4][problem]
-        bounds, sizes, few = shortlist[0][item], shortlist[1][item], shortlist[4][item]
-        scores, names = shortlist[2][item], shortlist[3][item]
+        query, query_slack = asking.points[problem], asking.slack[problem]
+        points, slack = offering.points[problem], offering.slack[problem]
+        bounds, sizes, few = shortlist.bounds[item], shortlist.sizes[item], shortlist.few[item]
+        scores, names = shortlist.scores[item], shortlist.names[item]
         for start in range(rows[0], rows[1], cached):
-            for first in range(columns[0], columns[1], PANEL):
-                for at in range(start, min(start + cached, rows[1], first + 1 if mirror else count), PANEL):
-                    score(
-                        queries, query_offsets, query_steps, at, candidates, offsets, steps, first,
-                        words, max_norm, exact, short, tile,
-                    )  # fmt: skip
-                    found = 0
-                    for row in range(PANEL):
-                        bits = passes(tile, row, bounds, at - base, False)
-                        bits &= ~(np.int64(own and at == first) << row)
-                        hits[0, uintp(found)], hits[1, uintp(found)] = bits, row
-                        found += bits != 0
-                    forward = found
-                    for row in range(PANEL if mirror and at != first else 0):
-                        bits = passes(tile, row, bounds, first + row - base, True)
-                        hits[0, uintp(found)], hits[1, uintp(found)] = bits, row
-                        found += bits != 0
-                    for hit in range(found):
-                        bits, row = hits[0, hit], hits[1, hit]
-                        while bits:
-                            lane = lowest_bit(bits)
-                            bits &= bits - 1
-                            i, name = (at + lane, first + row) if hit < forward else (first + row, at + lane)
-                            slot, value = uintp(i - base), tile[uintp(row), uintp(lane)]
-                            size = sizes[slot]
-                            scores[slot, uintp(size)], names[slot, uintp(size)] = value, name
-                            sizes[slot] = size + (value < bounds[slot])
-                            if k <= FEW:
-                                margin = query_slack[uintp(i)] + slack[uintp(name)]
-                                lower_few(few, i - base, value + (margin + margin))
-                                bounds[slot] = min(bounds[slot], few[slot, uintp(k - 1)])
-                            if sizes[slot] < room:
-                                continue
-                            if exact:
-                                listed, most = scores[slot], k + k // 8
-                                bounds[slot] = least_of(listed, room, k, most)
-                                sizes[slot] = keep(listed, names[slot], room, bounds[slot], k, most)
-                            else:
-                                one = slice(i - base, i - base + 1)
-                                bounds[slot], sizes[slot] = _make_room(
-                                    query[i : i + 1], query_slack[i], points, slack, max_norm, unit, k,
-                                    bounds[slot], sizes[one], scores[slot], names[one], waiting, work,
-                                )  # fmt: skip
+            stop = min(start + cached, rows[1])
+            for first in range(columns[0], columns[1], height):
+                if budget[0] < 0:
+                    return
+                for at in range(start, min(stop, first + height) if rules.mirror else stop, width):
+                    count = list_offers(
+                        asking, offering, rules, problem, at, first, bounds, base, tile, budget
+                    )
+                    for offer in range(count):
+                        code = tile.offers[offer]
+                        lane, row = at + (code & 0xFF), first + (code >> 8 & 0xFF)
+                        swap = (lane ^ row) & -np.int64(code >= MIRRORED)
+                        i, name = lane ^ swap, row ^ swap
+                        slot, value = uintp(i - base), tile.offered[offer]
+                        size = sizes[slot]
+                        scores[slot, uintp(size)], names[slot, uintp(size)] = value, name
+                        sizes[slot] = size + (value < bounds[slot])
+                        if few.size:
+                            margin = query_slack[uintp(i)] + slack[uintp(name)]
+                            lower_few(few, i - base, value + (margin + margin))
+                            bounds[slot] = min(bounds[slot], few[slot, uintp(k - 1)])
+                        if sizes[slot] < room:
+                            continue
+                        if rules.exact:
+                            listed, most = scores[slot], k + k // 8
+                            bounds[slot] = least_of(listed, room, k, most)
+                            sizes[slot] = keep(listed, names[slot], room, bounds[slot], k, most)
+                        else:
+                            one = slice(i - base, i - base + 1)
+                            bounds[slot], sizes[slot] = _make_room(
+                                query[i : i + 1], query_slack[i], points, slack, rules, k, few.size > 0,
+                                bounds[slot], sizes[one], scores[slot], names[one], waiting, work,
+                            )  # fmt: skip
+
+
+@helper
+def _measure_all(
+    query: np.ndarray,
+    points: np.ndarray,
+    hidden: int,
+    max_norm: bool,
+    k: int,
+    sizes: np.ndarray,
+    names: np.ndarray,
+    waiting: np.ndarray,
+    values: np.ndarray,
+) -> int:
+    """List the k nearest points of a query whose guess was too low. Its arrays have one row."""
+    size = 0
+    for name in range(len(points)):
+        names[0, size] = name
+        size += name != hidden
+        if size == room_for(k) or name + 1 == len(points):
+            sizes[0] = size
+            measure(query, points, max_norm, names, sizes, waiting, values)
+            size = keep(values[0], names[0], size, least_of(values[0], size, k, k), k, k)
+    return size
 
 
 @kernel
 def finish(
-    asking: Arrays,
-    offering: Arrays,
+    asking: Side,
+    offering: Side,
     shortlist: Shortlist,
     origin: tuple[int, int],
     rows: tuple[int, int],
-    max_norm: bool,
-    exact: bool,
+    rules: Rules,
     ranks: np.ndarray,
     lists: Lists,
     waiting: np.ndarray,
@@ -186,15 +203,12 @@ def finish(
 ) -> None:
     """Measure and sort what is left on the shortlists of ``rows``, into consecutive rows of the results."""
     values, labels, _, lengths, targets = lists
-    k, height = ranks[-1], rows[1] - rows[0]
-    for item in range(len(shortlist[0])):
+    k, height, max_norm, exact = ranks[-1], rows[1] - rows[0], rules.max_norm, rules.exact
+    for item in range(len(shortlist.sizes)):
         problem = origin[0] + item
-        bounds, sizes, scores, names = (
-            shortlist[0][item],
-            shortlist[1][item],
-            shortlist[2][item],
-            shortlist[3][item],
-        )
+        query, points, guesses = asking.points[problem], offering.points[problem], shortlist.guesses[item]
+        bounds, sizes = shortlist.bounds[item], shortlist.sizes[item]
+        scores, names = shortlist.scores[item], shortlist.names[item]
         for first in range(rows[0], rows[1], LANES):
             lanes = min(LANES, rows[1] - first)
             for lane in range(lanes):
@@ -205,15 +219,25 @@ def finish(
                         values[lane, j] = scores[slot, j]
                 elif size > k:
                     size = _drop_beaten(
-                        asking[3][problem, i], offering[3][problem], k, k + k // 64, bounds[slot], size,
-                        scores[slot], names[slot], values[lane],
+                        asking.slack[problem, i], offering.slack[problem], 0 if shortlist.few.size else k,
+                        k + k // 64, bounds[slot], size, scores[slot], names[slot], values[lane],
                     )[1]  # fmt: skip
                 for j in range(size):
                     labels[lane, j] = names[slot, j]
                 lengths[lane] = sizes[slot] = size
                 targets[lane] = item * height + i - rows[0]
+            counts = sizes[first - origin[1] :][:lanes]
             if not exact:
-                queries, counts = asking[0][problem][first:], sizes[first - origin[1] :][:lanes]
-                measure(queries, offering[0][problem], max_norm, labels, counts, waiting, values)
+                measure(query[first:], points, max_norm, labels, counts, waiting, values)
+            for lane in range(lanes):
+                i, under = first + lane, 0
+                for j in range(lengths[lane]):
+                    under += values[lane, j] * rules.unit <= guesses[i - origin[1]]
+                if under < k:
+                    one = slice(lane, lane + 1)
+                    lengths[lane] = _measure_all(
+                        query[i : i + 1], points, i if rules.own else -1, max_norm, k,
+                        counts[one], labels[one], waiting, values[one],
+                    )  # fmt: skip
             sort(lists, lanes, k)
             report(lists, lanes, ranks, max_norm, distances, indices)

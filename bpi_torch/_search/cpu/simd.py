@@ -3,8 +3,8 @@
 numba's auto-vectoriser cannot keep a sorting network or a tile of sums in registers. A *primitive* is a
 Python function that runs once, at compile time, on :class:`Value` and :class:`Memory` arguments. What it does
 to them is emitted inline as generic LLVM vector code, so its Python loops are unrolled and its lists are
-registers. LLVM lowers that code to AVX2, AVX-512, NEON or whatever else the host has. Only
-:meth:`Value.plus_short_products` and :meth:`Memory.compress` name an instruction.
+registers. LLVM lowers that code to AVX2, AVX-512, NEON or whatever else the host has. Only the
+products of small integers and :meth:`Memory.compress` name an instruction.
 """
 
 from __future__ import annotations
@@ -21,12 +21,14 @@ _FORCED = getattr(config, "CPU_FEATURES", None)
 FEATURES = codegen.get_host_cpu_features() if _FORCED is None else _FORCED
 # NEON has 32 registers of 16 bytes. Used in pairs, they hold what AVX2's 16 registers hold.
 VECTOR_BYTES = 64 if "+avx512f" in FEATURES else 32
-_NEEDED, _SHORT_PRODUCTS = {32: ("+avx2", "avx2.pmadd.wd"), 64: ("+avx512bw", "avx512.pmaddw.d.512")}[
-    VECTOR_BYTES
-]
+_NEEDED, _SHORT_PRODUCTS, _BYTE_PRODUCTS = {
+    32: ("+avx2", "avx2.pmadd.wd", "avx2.pmadd.ub.sw"),
+    64: ("+avx512bw", "avx512.pmaddw.d.512", "avx512.pmaddubs.w.512"),
+}[VECTOR_BYTES]
 QUICK_SHORTS = _NEEDED in FEATURES
 
 INDEX = ir.IntType(64)
+SHORT = ir.IntType(16)
 _LANE = ir.IntType(32)
 
 
@@ -150,20 +152,25 @@ class Value:
         """``self + a * b``, with one rounding where the host can fuse them."""
         return a._call("fmuladd", b, self)
 
+    def _paired_products(self, other: Value, instruction: str, unsigned: bool) -> Value:
+        """Cut each lane of both in two integers, and add the products of the halves."""
+        width = _bits(self.element)
+        halves, whole = ir.VectorType(ir.IntType(width // 2), 2 * self.lanes), ir.IntType(width)
+        a, b = (side._emit("bitcast", side.raw, halves) for side in (self, other))
+        if QUICK_SHORTS:  # LLVM does not always find these instructions in the generic form
+            kind = ir.FunctionType(self._shaped(whole), [halves, halves])
+            function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.x86.{instruction}")
+            return self._emit("call", function, [a.raw, b.raw])
+        products = (a.cast(whole) & 2 ** (width // 2) - 1 if unsigned else a.cast(whole)) * b.cast(whole)
+        return products.pick(range(0, 2 * self.lanes, 2)) + products.pick(range(1, 2 * self.lanes, 2))
+
     def plus_short_products(self, a: Value, b: Value) -> Value:
         """Read each 32-bit lane as an integer, and add the products of the two halves of ``a`` and ``b``."""
-        halves = ir.VectorType(ir.IntType(16), 2 * self.lanes)
-        a, b = (side._emit("bitcast", side.raw, halves) for side in (a, b))
-        if QUICK_SHORTS:  # older releases of LLVM do not find this instruction in the generic form
-            kind = ir.FunctionType(self._shaped(_LANE), [halves, halves])
-            function = cgutils.get_or_insert_function(
-                self.builder.module, kind, f"llvm.x86.{_SHORT_PRODUCTS}"
-            )
-            sums = self._emit("call", function, [a.raw, b.raw])
-        else:
-            products = a.cast(_LANE) * b.cast(_LANE)
-            sums = products.pick(range(0, 2 * self.lanes, 2)) + products.pick(range(1, 2 * self.lanes, 2))
-        return self.from_bits(self.bits() + sums)
+        return self.from_bits(self.bits() + a._paired_products(b, _SHORT_PRODUCTS, False))
+
+    def byte_products(self, signed: Value) -> Value:
+        """In each 16-bit lane, the sum of its two unsigned bytes times those of ``signed``. It must fit."""
+        return self._paired_products(signed, _BYTE_PRODUCTS, True)
 
     def where(self, yes: Value, no: Value | float) -> Value:
         return self._emit("select", self.raw, yes.raw, yes.like(no).raw)
@@ -194,6 +201,8 @@ class Value:
 
     def converted(self, other: Value) -> Value:
         """``other`` in this type. Floats become integers, rounded towards zero, or other floats."""
+        if self.element == other.element:
+            return other
         if self.real and other.real:
             wider = _bits(self.element) > _bits(other.element)
             return self._emit("fpext" if wider else "fptrunc", other.raw, self.raw.type)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .emit import primitive, repeat
-from .jit import emitted
+from .jit import kernel
 from .metric import distance
 from .select import ones_by_lane
 from .simd import Memory, Value
@@ -73,7 +73,7 @@ def _count_packet(
     return size
 
 
-@emitted
+@kernel
 def within(
     tree: Tree,
     queries: Queries,
