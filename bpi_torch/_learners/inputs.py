@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from .._devices import constant
-from .._samples.ranks import dense_codes, kth_least, midrank_scores
+from .._samples.ranks import dense_codes, midrank_scores, sort_
 from .._samples.table import Table
+from .density.precision import working
 from .dictionary import Dictionary
 from .surfaces import Surfaces
 
@@ -63,8 +64,8 @@ def numbers_of(table: Table) -> Tensor:
 
 def _without_wild_values(numbers: Tensor) -> Tensor:
     """Far outliers are drawn in, or centring would round all other values of their column to one."""
-    tail = numbers.shape[1] // 50 + 1
-    low, high = kth_least(numbers, tail + 1, 1), kth_least(numbers, numbers.shape[1] - tail, 1)
+    ordered, tail = sort_(numbers.clone()), numbers.shape[1] // 50 + 1
+    low, high = ordered[:, tail, None], ordered[:, -1 - tail, None]
     reach = torch.where(high > low, _WILD * (high - low), math.inf)
     return numbers.clamp(low - reach, high + reach)
 
@@ -127,7 +128,7 @@ class Inputs:
         for place, table in enumerate(tables):
             own, first = standardised(numbers_of(table)), 0
             if len(own) > _MOST_DIRECT:
-                components, first = principal_components(balanced(own), _COMPONENTS), len(own)
+                components, first = principal_components(working(balanced(own)), _COMPONENTS), len(own)
                 own = torch.cat([own, components / components[: _COMPONENTS // 8].std().clamp(min=_TINY)])
             blocks.append(own)
             direct += range(len(table_of) + first, len(table_of) + len(own))

@@ -137,7 +137,7 @@ def _with_cosines(scores: Tensor) -> Tensor:
 def _scaled(features: Tensor) -> Tensor:
     """Centred ``features`` ``(p, n)`` whose variances add up to 1."""
     centred = features - features.mean(1, keepdim=True)
-    return centred / centred.square().mean(1).sum().sqrt().clamp(min=1e-100)
+    return centred.div_((centred.norm() / centred.shape[1] ** 0.5).clamp(min=1e-100))
 
 
 def _less(targets: Tensor, regressors: Tensor) -> Tensor:
@@ -202,13 +202,12 @@ def _canonical(sides: Sequence[Tensor], moments: Sequence[Tensor], ridge: float)
 def _ridged(features: Iterable[Tensor], fold: Tensor) -> Iterator[Tensor]:
     """Each fold's variates, with the ridge that suits the first fold best."""
     sides = [_scaled(each) for each in features]
-    total, ridge = _moments(sides), None
-    for number in paced(range(FOLDS), 0.7):
-        own = _moments([side[:, fold == number] for side in sides])
-        moments = [whole - part for whole, part in zip(total, own, strict=True)]
-        if ridge is None:
-            tried = (_correlations(_canonical(sides, moments, each)[..., fold == 0]) for each in _RIDGES)
-            ridge = _RIDGES[int(torch.stack([_information(each.clamp(min=0)) for each in tried]).argmax())]
+    of_folds = [_moments([side[:, fold == number] for side in sides]) for number in paced(range(FOLDS), 0.4)]
+    trained = [sum(kind) - torch.stack(kind) for kind in zip(*of_folds, strict=True)]
+    first = [side[:, fold == 0] for side in sides]
+    tried = (_correlations(_canonical(first, [kind[0] for kind in trained], each)) for each in _RIDGES)
+    ridge = _RIDGES[int(torch.stack([_information(each.clamp(min=0)) for each in tried]).argmax())]
+    for moments in zip(*trained, strict=True):
         yield _canonical(sides, moments, ridge)
 
 
