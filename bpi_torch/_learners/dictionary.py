@@ -70,7 +70,7 @@ class Dictionary:
     def sums(self, values: Tensor, power: int = 1) -> Tensor:
         """``(m, Q)``: the sums of ``values`` ``(m, n)`` times each function to that ``power``."""
         functions = self._written if power == 1 else self._written**power
-        written = (functions @ values.to(functions.dtype).T).T.double()
+        written = (values.to(functions.dtype) @ functions.T).double()
         if not self._cells:
             return written
         # In float32 this is many times quicker.
