@@ -153,7 +153,7 @@ def main(target, dtype, folder):
                 subprocess.run([LINKER, "main.c", "kernel.o", "-o", program, *flags], cwd=folder, check=True)
         if emulated:
             return emulate(program, arguments)
-        return None if target == "avx512" else built[kernel.name](*arguments)
+        return 0 if target == "avx512" else built[kernel.name](*arguments)
 
     jit.Kernel.__call__ = call
     searches(dtype, target != "avx512")
