@@ -84,7 +84,7 @@ def run(
     _check_pool(executor, workers, threads)
     index, count = _checked_shard(shard)
     schema()  # without pyarrow, fail before any work is done
-    settings, tasks = settings_of(study), tasks_of(study)
+    settings, tasks = settings_of(study, stored=folder is not None), tasks_of(study)
     store = None if folder is None else Folder.claim(Path(folder), settings, len(study))
     mine = [part for part in parts_of(store.stages if store else [settings]) if part.task % count == index]
     kept = {part.key: store.read(part) for part in store.present(mine)} if store else {}

@@ -133,12 +133,12 @@ def tasks_of(study: Study) -> list[Task]:
     return tasks
 
 
-def settings_of(study: Study) -> dict[str, Any]:
-    """All that decides the study's table, in JSON's types."""
+def settings_of(study: Study, *, stored: bool = True) -> dict[str, Any]:
+    """All that decides the study's table, in JSON's types. Only ``stored`` ones need a digest of the data."""
     sources = list(study._sources.values())
     return {
         "seed": study._seed,
         "replicates": study._replicates,
-        "data": [source.settings() for source in sources],
+        "data": [each.settings() if stored else {"name": each.name, "sizes": each.sizes} for each in sources],
         "measures": [measure._settings(sources) for measure in study._measures],
     }

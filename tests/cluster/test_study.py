@@ -186,3 +186,13 @@ def test_warnings_go_into_rows_and_are_counted_once():
 def test_mistakes_are_found_before_any_work(make, message):
     with pytest.raises(bpi.InputError, match=message):
         make()
+
+
+def test_data_are_hashed_only_for_a_folder(monkeypatch, tmp_path):
+    digests = []
+    monkeypatch.setattr("bpi_torch.cluster._data.digest", lambda values: digests.append(values) or "")
+    study = cluster.Study({"x": np.random.default_rng(0).normal(size=50)}, cluster.Entropy(bpi.LeaveOneOut()))
+    table = cluster.run(study)
+    assert not digests
+    assert cluster.run(study, tmp_path).value.equals(table.value)
+    assert digests
