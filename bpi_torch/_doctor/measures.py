@@ -10,6 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._analyses.drift import two_sample_test
+from .._analyses.importance import feature_importance
+from .._analyses.network import transfer_network
+from .._analyses.selection import select_features
 from .._measures.dimension import intrinsic_dimension
 from .._measures.divergence import kl_divergence
 from .._measures.entropy import entropy, renyi_entropy
@@ -44,6 +48,11 @@ def _rounded(x: Tensor) -> Tensor:
     return (20 * x).round().masked_fill(x > 2.5, torch.nan)
 
 
+def _driven(x: Tensor) -> Tensor:
+    """Two series, of which the second follows the first."""
+    return torch.stack([x[:, 0], x[:, 0].roll(1) + x[:, 1]], 1)
+
+
 def _trials(x: Tensor) -> Tensor:
     return torch.arange(len(x), device=x.device) % 40
 
@@ -62,9 +71,13 @@ MEASURES: dict[str, Call] = {
     "information with a label": lambda x, **o: mutual_information(x[:, 0], _linked(x) > 0, **o),
     "matrix of information": lambda x, **o: mutual_information_matrix(x[:, :3].cumsum(1), **o),
     "total correlation": lambda x, **o: total_correlation(x[:, :3].cumsum(1), **o),
-    "transfer entropy": lambda x, **o: transfer_entropy(x[:, 0], x[:, 0].roll(1) + x[:, 1], window=2, **o),
+    "transfer entropy": lambda x, **o: transfer_entropy(*_driven(x).T, window=2, **o),
     "divergence": lambda x, **o: kl_divergence(x[:, :2], x[:, 2:4] + 1, **o),
     "dimension": lambda x, **o: intrinsic_dimension(x[:, :3], **o),
+    "selection": lambda x, **o: select_features(x[:, 1:3], _linked(x), **o).estimate,
+    "importance": lambda x, **o: feature_importance(x[:, 1:3], _linked(x) > 0, **o).estimate,
+    "drift": lambda x, **o: two_sample_test(_rounded(x[:, :2]), _rounded(x[:, 2:4] + 1), **o).divergence,
+    "network": lambda x, **o: transfer_network(_driven(x), max_lag=1, **o).estimate,
 }
 LEARNERS: dict[str, Call] = {
     "additive": lambda x: mutual_information(x[:, :5], _product(x), learner="additive"),

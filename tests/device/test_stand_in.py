@@ -13,8 +13,8 @@ pytestmark = pytest.mark.skipif(
 )
 
 
-def output(script, *words):
-    command = [sys.executable, "-m", f"tests.device.{script}", *words]
+def output(script):
+    command = [sys.executable, "-m", f"tests.device.{script}"]
     run = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stderr
     return run.stdout
@@ -67,10 +67,9 @@ def test_information_makes_no_pass_over_the_rows_on_the_host(work):
     assert work["information"][1]["host array"] < 4 * 400_000
 
 
-def test_no_kind_of_data_brings_its_rows_to_the_host():
-    cases = [json.loads(line) for line in output("transfers", "quick").splitlines()]
-    assert len(cases) > 10
-    assert [case for case in cases if case["rows to the host"]] == []
+def test_no_kind_of_data_brings_its_rows_to_the_host(work):
+    assert len(work["transfers"]) > 10
+    assert {case: callers for case, callers in work["transfers"].items() if callers} == {}
 
 
 def test_chunks_add_no_waits(work):

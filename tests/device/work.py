@@ -10,6 +10,7 @@ import bpi_torch as bpi
 from benchmarks.device_work import counted, normal
 from bpi_torch import _devices, _memory
 from bpi_torch._samples.ranks import ranks
+from tests.device.transfers import QUICK, row_transfers
 
 
 def information(x):
@@ -84,6 +85,7 @@ def main():
             figures(lambda x, seed=seed: ranks(x, seed), tied)[1].held.equal(ranks(tied, seed))
             for seed in (None, 0)
         ],
+        "transfers": {" ".join(case): row_transfers(*case, learner="none")[0] for case in QUICK},
         "planted": {
             "item": figures(lambda x: x.sum().item(), tied)[0],
             "mask": figures(lambda x: x[x > 0], tied)[0],
