@@ -16,10 +16,11 @@ import torch
 from torch import Tensor
 
 from ._errors import BPIWarning, InputError, check_choice, check_number
-from ._printable import error_words, printable
+from ._printable import estimate_words
+from ._result_table import shown, table_of
 
 FORMAT_VERSION = 1
-_SHOWN_PROBLEMS, _SHOWN_LINES = 6, 30
+_SHOWN_PROBLEMS = 6
 _INFORMATIONS = ("mutual information", "transfer entropy", "total correlation")
 NEVER_NEGATIVE = ("intrinsic dimension", "local dimension")  # how the names of such measures start
 
@@ -214,37 +215,19 @@ class Estimate(Measured):
         It has ``value``, ``low``, ``high``, ``stderr``, ``bias_error`` and ``at_least``, and the ``strength``
         of an information.
         """
-        import pandas as pd
-
         low, high = self.interval(level)
         figures = {"value": self.value, "low": low, "high": high}
         if self.measure.endswith(_INFORMATIONS):
             figures["strength"] = self.strength(level)[0]
         marks = self.value.isnan() if self.at_least is None else self.at_least
         figures |= {"stderr": self.stderr, "bias_error": self.bias_error, "at_least": marks}
-        frame = pd.DataFrame({name: each.numpy(force=True).ravel() for name, each in figures.items()})
-        shape, titles = self.value.shape, ("column", "other")[: self.column_axes]
-        batch = [range(size) for size in shape[: len(shape) - len(titles)]]
-        axes = [*batch, *[self.columns or range(shape[-1]) for _ in titles]]
-        if axes:
-            index = pd.MultiIndex.from_product(axes, names=[None] * len(batch) + list(titles))
-            frame.index = index if axes[1:] else index.get_level_values(0)
-        if self.column_axes == 2:
-            frame = frame[torch.ones(shape, dtype=torch.bool, device="cpu").triu(1).flatten().numpy()]
-        return frame
-
-    def _ranked(self) -> Any:
-        """The table of scores or pairs that is shown, largest first."""
-        frame = self.to_frame().sort_values("value", ascending=False, kind="stable")
-        shown = ["value", "low", "high", "strength", *["at_least"] * bool(frame["at_least"].any())]
-        return frame[shown].rename(index=lambda name: printable(str(name)))
+        return table_of(figures, self.columns, self.column_axes)
 
     def _repr_html_(self) -> str:
         if not self.column_axes:
             return super()._repr_html_()
         title, *rest = map(html.escape, [self._title(), *self._footer()])
-        table = self._ranked().to_html(max_rows=_SHOWN_LINES, float_format="{:.3f}".format)
-        return f"<p>{title}</p>{table}<p>{'<br>'.join(rest)}</p>"
+        return f"<p>{title}</p>{shown(self.to_frame(), html=True)}<p>{'<br>'.join(rest)}</p>"
 
     def _title(self) -> str:
         return f"{self.measure} in {self.unit}, shape {tuple(self.value.shape)}, with 95% intervals:"
@@ -267,41 +250,17 @@ class Estimate(Measured):
 
     def __repr__(self) -> str:
         if self.column_axes:
-            table = self._ranked().to_string(
-                max_rows=_SHOWN_LINES, float_format="{:.3f}".format, sparsify=False
-            )
-            return "\n".join([self._title(), table, *self._footer()])
+            return "\n".join([self._title(), shown(self.to_frame()), *self._footer()])
         one_sided = torch.zeros_like(self.value) if self.at_least is None else self.at_least
         parts = (self.value, *self.interval(), self.stderr, *self._biases(), one_sided)
         table = torch.stack(parts, -1).reshape(-1, len(parts))[:_SHOWN_PROBLEMS].tolist()
-        lines = [self._line(*row) for row in table]
+        lines = [estimate_words(self.unit, *row) for row in table]
         if self.value.ndim == 0:
             lines = [f"{self.measure}: {lines[0]}"]
         else:
             lines = [f"{self.measure}, shape {tuple(self.value.shape)}:", *(f"  {line}" for line in lines)]
             lines += ["  ..."] * (self.value.numel() > _SHOWN_PROBLEMS)
         return "\n".join([*lines, *self._footer()])
-
-    def _line(
-        self,
-        value: float,
-        low: float,
-        high: float,
-        stderr: float,
-        below: float,
-        above: float,
-        one_sided: float,
-    ) -> str:
-        width = high - low
-        digits = 2 - math.floor(math.log10(width)) if 0 < width < math.inf else 4
-        spec = f".{max(digits, 0)}f" if -6 < digits < 9 else ".6g"
-        if one_sided:
-            least = format(max(low, 0), spec)
-            return f"at least {least} {self.unit}; the sample shows {value:{spec}}, and more may go unseen"
-        return (
-            f"{value:{spec}} {self.unit}".rstrip()
-            + f", 95% interval [{low:{spec}}, {high:{spec}}] ({error_words(stderr, below, above)})"
-        )
 
 
 def _quantile(level: float) -> float:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 
 def interval_label(level: float) -> str:
     return f"{100 * level:.10g}% interval"
@@ -16,6 +18,20 @@ def spreadsheet_text(text: str) -> str:
     """``text`` for a CSV cell, marked with an apostrophe if a spreadsheet would run it as a formula."""
     text = printable(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def estimate_words(unit: str, *figures: float) -> str:
+    """A value with its 95% interval and its errors, in as many digits as these allow."""
+    value, low, high, stderr, below, above, one_sided = figures
+    width = high - low
+    digits = 2 - math.floor(math.log10(width)) if 0 < width < math.inf else 4
+    spec = f".{max(digits, 0)}f" if -6 < digits < 9 else ".6g"
+    if one_sided:
+        return (
+            f"at least {max(low, 0):{spec}} {unit}; the sample shows {value:{spec}}, and more may go unseen"
+        )
+    interval = f"95% interval [{low:{spec}}, {high:{spec}}] ({error_words(stderr, below, above)})"
+    return f"{value:{spec}} {unit}".rstrip() + f", {interval}"
 
 
 def error_words(stderr: float, below: float, above: float) -> str:

@@ -19,6 +19,7 @@ PACKAGE = "bpi_torch"
 # A part may import itself and the parts of earlier rows, but not the others of its own row.
 LAYERS = [
     ("__version__", "_errors", "_printable", "_progress"),
+    ("_result_table",),
     ("_devices", "_memory", "_estimate", "_learner_option", "_limits", "_parallel"),
     ("_samples",),
     ("_search", "densities"),
