@@ -1,4 +1,4 @@
-"""The joint differential entropy of the chosen columns, with a confidence interval."""
+"""The joint entropy of the chosen columns, with a confidence interval."""
 
 from __future__ import annotations
 
@@ -20,13 +20,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--support", metavar="LOW,HIGH", help="a box that the density is known to fill; or one pair a column"
     )
+    flags.add_discrete(parser)
     flags.add_standardise(parser)
     flags.add_shared(parser, METHODS)
 
 
 def run(args: argparse.Namespace) -> int:
     job = Job(args)
-    selection = job.select("columns", args.columns)
+    labels = job.labels()
+    selection = job.select("columns", args.columns or labels or None, labels=labels)
+    if labels and (
+        len(selection.classes) < len(selection.names) or args.alpha is not None or args.standardise
+    ):
+        raise InputError(
+            "The entropy of labels takes no other columns, no --alpha and no --standardise. Leave them out."
+        )
     x, support = selection.as_data(), _support(args.support, len(selection.names))
     if support and selection.periods and args.period is None:
         raise InputError(
@@ -36,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
 
     def measure(method: Any) -> bpi.Estimate:
         if args.alpha is None:
-            return bpi.entropy(x, method=method, support=support, **job.options)
+            return bpi.entropy(x, method=method, support=support, discrete=bool(labels), **job.options)
         return bpi.renyi_entropy(x, args.alpha, method=method, support=support, **job.options)
 
     return job.report(measure(flags.method(args)), measure)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 def add_file(parser: argparse.ArgumentParser) -> None:
     flags.add_file(parser)
-    parser.add_argument("--discrete", metavar="A,C", help="columns whose numbers are class labels")
+    flags.add_discrete(parser)
 
 
 def add_shared(parser: argparse.ArgumentParser, error: str) -> None:

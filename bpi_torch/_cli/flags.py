@@ -72,6 +72,10 @@ def add_file(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_discrete(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--discrete", metavar="A,C", help="columns whose values are class labels")
+
+
 def add_standardise(parser: argparse.ArgumentParser) -> None:
     """For the measures that depend on the columns' units."""
     parser.add_argument(

@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--x", metavar="A,B", help="the columns of one variable (default with --y: all other measurements)")
     add("--y", metavar="C,D", help="the columns of the other; named text columns are class labels")
     add("--given", metavar="E,F", help="columns to condition on")
-    add("--discrete", metavar="A,C", help="columns whose numbers are class labels")
+    flags.add_discrete(parser)
     add("--test", action="store_true", help="also test --x and --y for independence, given --given")
     add("--csv", metavar="TABLE", help="also write every pair to a .csv file")
     flags.add_shared(parser, METHODS)

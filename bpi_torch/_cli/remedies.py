@@ -61,7 +61,8 @@ def method_words(call: str) -> str:
     found = re.fullmatch(r"(\w+)\((.*)\)", call)
     if not found:
         return call
-    settings = _lowered(found[2].replace("=", " = "))
+    chosen = re.sub(r"\w+=None(, )?", "", found[2]).removesuffix(", ")
+    settings = _lowered(chosen.replace("=", " = "))
     return f"{found[1]} with {settings}" if settings else found[1]
 
 

@@ -18,7 +18,7 @@ _NOTABLE_RISK = 0.01
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_file(parser)
-    parser.add_argument("--discrete", metavar="A,C", help="columns whose numbers are class labels")
+    flags.add_discrete(parser)
     parser.add_argument(
         "--model",
         action="append",

@@ -167,6 +167,7 @@ def refusal(found: Survey, line: int) -> InputError:
             + f" {_CHAIN}"
             * chain
         )
+    few = bool(found.columns[(atoms or columns)[0]].has_few_levels[line])
     dropping = (
         f"ties='drop' to leave out the {repeats} repeated rows"
         if repeats
@@ -175,4 +176,6 @@ def refusal(found: Survey, line: int) -> InputError:
     return InputError(
         f"{found.atom_words(line, (atoms or columns)[0])}. Such an atom, as from censoring, has no "
         f"density. Pass ties='spread' to spread it over the gap to its neighbours, or {dropping}."
+        + " If the values are classes, the entropy takes them as discrete."
+        * few
     )

@@ -177,6 +177,12 @@ def test_missing_values(run):
     assert "1,000 of 1,001" in run("entropy gap.csv --nan-policy omit")
 
 
+def test_the_entropy_of_labels(run):
+    record = run("entropy t.csv --discrete sign --json")
+    assert record["value"] == pytest.approx(float(bpi.entropy(SIGN, discrete=True)))
+    assert "no other columns" in run("entropy t.csv --columns a,sign --discrete sign", 2)
+
+
 def test_warnings_name_flags_and_can_fail_the_run(run):
     write(Path("series.csv"), {"a": np.convolve(A, np.ones(12), "valid")})
     assert re.search("warning: .*--window auto", run("entropy series.csv"))
