@@ -46,7 +46,9 @@ class Options(TypedDict, total=False):
         ties: For repeated values that no rounding explains: ``"auto"`` (default), ``"drop"`` or ``"spread"``.
         window: For time series. Rows at most this far apart are not neighbours, and the standard error
             allows for their dependence. ``"auto"`` measures it, and 0 declares the rows independent.
-            By default rows are taken as independent, with a warning if they do not look so.
+            By default, or with None, rows are taken as independent, and a result with an interval warns if
+            they do not look so. Only :func:`transfer_entropy` and the conditional :func:`independence_test`
+            use ``"auto"`` then.
         weights: One weight for each row, of any positive scale. The measure is that of the weighted law.
         period: For angles: a number, one entry (or None) for each continuous column, or a dict by name.
         groups: One label for each row, such as its trial or subject. Rows of different groups are
@@ -100,7 +102,8 @@ class Run:
     warnings: list[BPIWarning] = field(default_factory=list)
 
     @classmethod
-    def from_options(cls, options: Mapping[str, Any]) -> Run:
+    def from_options(cls, options: Mapping[str, Any], *, window: int | str | None = None) -> Run:
+        """``window`` is the measure's own, for a call that gives neither a window nor groups."""
         unknown = sorted(set(options) - set(Options.__annotations__))
         if unknown:
             hint = " Parameters of the estimator go in method=, as in method=bpi.BPI(k=8)."
@@ -108,7 +111,9 @@ class Run:
                 f"Unknown option {unknown[0]!r}. The options are {', '.join(Options.__annotations__)}."
                 + hint * (unknown[0] in ("k", "m", "n"))
             )
-        unit, window = options.get("unit", "nats"), options.get("window")
+        if options.get("window") is not None or options.get("groups") is not None:
+            window = options.get("window")
+        unit = options.get("unit", "nats")
         check_choice("unit", unit, NATS_PER_UNIT)
         check_choice("progress", options.get("progress"), (None, True, False))
         if window not in (None, "auto"):

@@ -55,13 +55,13 @@ class Dataset:
         cls, x: Any, discrete: Any, more: Mapping[str, Argument], method: Any, run: Run, name: str = "x"
     ) -> Dataset:
         chosen = chosen_method(method)
-        columns, others, sample = read_columns(x, discrete, run, name, more, method=chosen, pairwise=False)
+        columns, others, sample = read_columns(
+            x, discrete, run, name, more, method=chosen, pairwise=False, searched=False
+        )
         if sample.batch_shape:
             raise InputError(
                 f"{name} is a batch of shape {sample.batch_shape}. Pass one table (T, d) at a time."
             )
-        # That warning is about neighbours. The test needs none, and a real table would raise it many times.
-        run.warnings[:] = [each for each in run.warnings if "with only one member" not in str(each)]
         names = list(x.columns if hasattr(x, "iloc") else sample.columns or range(len(columns)))
         return cls(columns, others, names, sample, run, chosen, home_of(x))
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from .._encoding.arguments import RawTable
-from .._errors import DataWarning, InputError, check_integer, check_number
+from .._encoding.delays import warn_of_holes
+from .._errors import InputError, check_integer, check_number
 from .._options import Options, Run
-from .._samples.frames import count_holes
 from .._samples.rows import Rows
 from .condition import Target
 from .conditional_test import ConditionalTest
@@ -135,9 +135,7 @@ def _delayed(data: Dataset, x: Any, rows: Rows, lags: int) -> Dataset:
     if kept is not None:
         places = places.new_full((size,), -1).index_put((kept,), places)
     histories = rows.histories(lags, size, device)
-    if holes := count_holes({"x": x}, histories[:, 0], histories[:, 1]):
-        remedy = "Fill them with NaN, as asfreq does, and pass nan_policy='omit'."
-        data.run.warn(DataWarning(f"The time index has {holes:,} holes, and delays count rows. {remedy}"))
+    warn_of_holes({"x": x}, histories[:, 0], histories[:, 1], data.run)
     spans = places[histories]
     spans = spans[(spans >= 0).all(1)]
     if len(spans) < LEAST_ROWS:

@@ -6,9 +6,8 @@ from typing import Any
 
 import torch
 
-from .._encoding.arguments import arguments_of
-from .._errors import InputError, check_choice
-from .._measures.pairwise import _holds_classes
+from .._encoding.arguments import target_of
+from .._errors import InputError
 from .._options import Run
 from .._samples.labels import is_labels
 from .._samples.table import Table
@@ -21,9 +20,7 @@ def read_supervised(
     x: Any, y: Any, discrete: Any, discrete_target: bool | None, method: Any, run: Run
 ) -> tuple[Dataset, Target]:
     """The columns of ``x`` with ``y`` among the ``more`` variables, and ``y`` as the test takes it."""
-    check_choice("discrete_target", discrete_target, (None, True, False))
-    argument = arguments_of({"y": y}, _holds_classes(y) if discrete_target is None else discrete_target)
-    data = Dataset.read(x, discrete, argument, method, run).affordable()
+    data = Dataset.read(x, discrete, target_of(y, discrete_target), method, run).affordable()
     target, name = data.more["y"], next(iter(data.sample.kinds["y"]), None)
     name = getattr(y, "name", name)
     words = f"The target {name!r}" if isinstance(name, str) else "The target y"

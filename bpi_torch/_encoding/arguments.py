@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._errors import InputError
-from .._samples.convert import as_array, stacked, table_columns
+from .._errors import InputError, check_choice
+from .._samples.convert import as_array, as_tensor, stacked, table_columns
 from .._samples.frames import check_indexes
-from .._samples.sample import is_labels
+from .._samples.labels import is_categorical, is_labels, is_text
 from .._samples.variable import check_distinct, column_number
+
+FEW_CLASSES = 20
 
 
 class Argument(NamedTuple):
@@ -21,6 +23,11 @@ class Argument(NamedTuple):
 
     numbers: Any
     labels: Any
+
+    @property
+    def any(self) -> Any:
+        """Some of its columns, which have the index of all."""
+        return self.labels if self.numbers is None else self.numbers
 
 
 def arguments_of(data: Mapping[str, Any], discrete: bool | str | Collection[str]) -> dict[str, Argument]:
@@ -60,6 +67,23 @@ def arguments_of(data: Mapping[str, Any], discrete: bool | str | Collection[str]
         else:
             arguments[name] = Argument(value, None)
     return arguments
+
+
+def target_of(y: Any, discrete: bool | None) -> dict[str, Argument]:
+    """The argument ``y``, which by default holds classes if it has only a few whole numbers."""
+    check_choice("discrete_target", discrete, (None, True, False))
+    if discrete is None and y is not None and not is_labels(y):  # labels need no declaration
+        values = as_tensor(y, "y")[0].detach()
+        values = values[values.isfinite()]
+        discrete = bool((values == values.round()).all()) and len(values.unique()) <= FEW_CLASSES
+    return arguments_of({"y": y}, bool(discrete))
+
+
+def holds_names(x: Any) -> bool:
+    """Whether all columns are text or categorical. Booleans and objects also pass for numbers."""
+    if (columns := table_columns(x)) is not None:
+        return bool(columns) and all(holds_names(column) for _, column in columns)
+    return is_categorical(x) or (not isinstance(stacked(x, "x"), Tensor) and is_text(as_array(x, "x")))
 
 
 def _object_columns(data: Any) -> list[tuple[str, Any]]:

@@ -21,8 +21,9 @@ from .._errors import DataWarning, ReliabilityWarning
 from .._estimate import Estimate
 from .._options import NATS_PER_UNIT, Run
 from .._samples.overview import spaced_rows
-from .._samples.seeds import generator, lots, scramble
-from .._samples.variable import Sample
+from .._samples.repeats import firsts, row_keys
+from .._samples.seeds import generator
+from .._samples.variable import Sample, listed
 
 Surface = Literal["sphere", "simplex", "ellipsoid"]
 
@@ -32,9 +33,8 @@ _UNRESOLVED = 1e-3  # a shell this thin, beside the cloud, is a surface whatever
 _ARITHMETIC = 32  # steps of float32 or float64 by which a layer's sums may miss
 _FITTING_ROUNDS = 12
 _DEEPEST_TAIL = 4  # standard deviations from which a shift is drawn, where the normal law keeps its digits
-_SCREENED_ROWS = 512
+SCREENED_ROWS = 512
 _SPARE_ROWS = 32  # beyond an ellipsoid's parameters, so that none fits by chance
-_NAMED_COLUMNS = 8
 _SIGNS = {
     "sphere": "have one length",
     "simplex": "are shares of one total",
@@ -86,12 +86,12 @@ class Thickened(NamedTuple):
 
 def expect_constraints(sample: Sample) -> None:
     """Announce the rows that :func:`thickened_input` reads."""
-    sample.overview.expect(spaced_rows, [sample.source], _SCREENED_ROWS)
+    sample.overview.expect(spaced_rows, [sample.source], SCREENED_ROWS)
 
 
 def thickened_input(sample: Sample, run: Run, *, allowed: bool) -> Thickened | None:
     """The argument of an entropy, thickened if it is constrained. Where that is not ``allowed``, it warns."""
-    constraint = constraint_of(sample.overview.read(spaced_rows, [sample.source], _SCREENED_ROWS))
+    constraint = constraint_of(sample.overview.read(spaced_rows, [sample.source], SCREENED_ROWS))
     if constraint is None or (constraint == "rectified" and run.cleaning.ties == "spread"):
         return None
     plain = run.rows.weights is None and run.asked_period is None and run.cleaning.resolution == "auto"
@@ -174,7 +174,8 @@ def thickened(points: Tensor, seed: int, names: tuple[str, ...] | None = None) -
     free = (~atoms).sum(1)
     # Rows agree by chance if their free coordinates have fewer states than there are pairs of rows.
     unlikely = (free - int(bool(surface))) * -math.log(step) > math.log(rows**2 / 2)
-    source = _first_copies(given, unlikely)
+    numbers = torch.arange(rows, device=x.device)
+    source = firsts(row_keys([given[None]]))[0].where(unlikely, numbers)
     noise, radial, added = noise[source], radial[source], torch.zeros_like(radial)
     # Beside the noise, an estimator would no longer know the ties of a short format for rounding.
     cells = step * x.detach().abs().log2().floor().exp2() * atoms.any(0) * ~atoms
@@ -185,7 +186,7 @@ def thickened(points: Tensor, seed: int, names: tuple[str, ...] | None = None) -
     if censored.any():
         shifts, surprise = _beyond_the_atoms(x.detach(), atoms * outwards, noise)
         x, added = x + shifts[source], added + surprise[source]
-    return Thickened(x, added, source != torch.arange(rows, device=x.device), tuple(notes), names)
+    return Thickened(x, added, source != numbers, tuple(notes), names)
 
 
 def _beyond_the_atoms(x: Tensor, outwards: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -319,15 +320,6 @@ def _span(x: Tensor, step: float) -> Tensor | None:
     return torch.linalg.qr((axes[:rank] * sizes).T).Q
 
 
-def _first_copies(x: Tensor, eligible: Tensor) -> Tensor:
-    """``(T,)``: for the ``eligible`` rows the first that is equal, and for the others their own number."""
-    bits = (x + 0.0).view(torch.int64) + lots(torch.arange(x.shape[1], device=x.device), 0, "copies")
-    own, codes = torch.arange(len(x), device=x.device), scramble(bits).sum(1).unique(return_inverse=True)[1]
-    return torch.where(eligible, own.scatter_reduce(0, codes, own, "amin", include_self=False)[codes], own)
-
-
 def _columns(chosen: Tensor, names: tuple[str, ...] | None) -> str:
-    places = chosen.nonzero()[:, 0].tolist()
-    words = [str(place) if names is None else repr(names[place]) for place in places[:_NAMED_COLUMNS]]
-    more = f" and {len(places) - len(words)} more" * (len(places) > len(words))
-    return f"column{'s' * (len(places) > 1)} {', '.join(words)}{more}"
+    words = [repr(names[at]) if names else str(at) for at in chosen.nonzero()[:, 0].tolist()]
+    return f"column{'s' * (len(words) > 1)} {listed(words)}"

@@ -13,8 +13,7 @@ from .._limits import check_delayed
 from .._options import Run
 from .._samples.convert import as_tensor
 from .._samples.frames import count_holes
-from .._samples.intake import of_numbers
-from .._samples.labels import encode_columns
+from .._samples.labels import with_classes
 from .._samples.periods import periods
 from .arguments import Argument
 
@@ -26,7 +25,11 @@ def delayed_arguments(
 
     The run's weights, groups and period become those of these rows and columns.
     """
-    series = {name: _as_series(argument, name) for name, argument in arguments.items()}
+    given = {name: own.any for name, own in arguments.items()}
+    run.rows.check_indexes(given)
+    series, columns = {}, {}
+    for name, argument in arguments.items():
+        series[name], columns[name] = _as_series(argument, name)
     kinds = {name: kind for name, both in series.items() for kind in both if kind is not None}
     size = kinds["target"].shape[-2]
     delays, memory = _delays("lags", lags), _delays("history", history)
@@ -42,14 +45,7 @@ def delayed_arguments(
     check_delayed(size - start, len(delays) * widths.pop("source") + len(memory) * sum(widths.values()))
     used = sorted({0, 1, *delays, *memory})
     earlier = dict(zip(used, run.rows.histories(used, size, kinds["target"].device).T, strict=True))
-    given = {name: own.labels if own.numbers is None else own.numbers for name, own in arguments.items()}
-    if holes := count_holes(given, earlier[0], earlier[1]):
-        run.warn(
-            DataWarning(
-                f"The time index has {holes:,} holes, and delays count rows. Fill them with NaN, as asfreq "
-                "does, and pass nan_policy='omit'."
-            )
-        )
+    warn_of_holes(given, earlier[0], earlier[1], run)
     plan: dict[str, tuple[list[str], Sequence[int]]] = {
         "source": (["source"], delays),
         "target": (["target"], [0]),
@@ -57,12 +53,22 @@ def delayed_arguments(
     }
     run.rows = run.rows.at(earlier[0])
     if run.asked_period is not None:
-        columns = [name for names, steps in plan.values() for _ in steps for name in names]
-        run.asked_period = _delayed_period(run.asked_period, arguments, columns)
+        counts = [0 if own.numbers is None else own.numbers.shape[-1] for own in series.values()]
+        parts = periods(run.asked_period, counts, list(columns.values()))
+        own = {name: each or (0.0,) * count for name, each, count in zip(series, parts, counts, strict=True)}
+        sides = [name for names, steps in plan.values() for _ in steps for name in names]
+        run.asked_period = [length or None for name in sides for length in own[name]]
     return {
         role: _delayed([series[name] for name in names], [earlier[at] for at in steps])
         for role, (names, steps) in plan.items()
     }, earlier[0].contiguous()
+
+
+def warn_of_holes(data: Mapping[str, Any], later: Tensor, earlier: Tensor, run: Run) -> None:
+    """Warn if the rows ``later`` follow the rows ``earlier`` at uneven steps of a time index."""
+    if holes := count_holes(data, later, earlier):
+        remedy = "Fill them with NaN, as asfreq does, and pass nan_policy='omit'."
+        run.warn(DataWarning(f"The time index has {holes:,} holes, and delays count rows. {remedy}"))
 
 
 def _delays(name: str, value: Any) -> Sequence[int]:
@@ -72,11 +78,13 @@ def _delays(name: str, value: Any) -> Sequence[int]:
     return sorted({check_integer(name, delay) for delay in value})
 
 
-def _as_series(argument: Argument, name: str) -> Argument:
-    """Tensors ``(*batch, T, d)`` in which missing values keep their place, so that delays stay true."""
-    values = None if argument.numbers is None else as_tensor(argument.numbers, name)[0]
-    labels = None if argument.labels is None else encode_columns(argument.labels, name)
-    return Argument(values.reshape(-1, 1) if values is not None and values.ndim < 2 else values, labels)
+def _as_series(argument: Argument, name: str) -> tuple[Argument, Sequence[str] | None]:
+    """Tensors ``(*batch, T, d)`` in which missing values keep their place, and the names of the numbers."""
+    values, names = (None, None) if argument.numbers is None else as_tensor(argument.numbers, name)
+    labels = None if argument.labels is None else with_classes(argument.labels, name)[0]
+    return Argument(
+        values.reshape(-1, 1) if values is not None and values.ndim < 2 else values, labels
+    ), names
 
 
 def _delayed(series: Sequence[Argument], rows: Sequence[Tensor]) -> Argument:
@@ -94,12 +102,3 @@ def _delayed(series: Sequence[Argument], rows: Sequence[Tensor]) -> Argument:
         return torch.cat([both.index_select(-2, each.to(both.device)) for each in rows], -1)
 
     return Argument(*map(stacked, zip(*series, strict=True)))
-
-
-def _delayed_period(period: Any, series: Mapping[str, Argument], names: Sequence[str]) -> list[float | None]:
-    """The ``period`` of the ``series``, for the columns of the ``names`` side by side."""
-    read = {name: of_numbers(each.numbers, name) for name, each in series.items() if each.numbers is not None}
-    widths = {name: read[name].shape[2] if name in read else 0 for name in series}
-    columns = [read[name].columns if name in read else None for name in series]
-    own = dict(zip(series, periods(period, list(widths.values()), columns), strict=True))
-    return [length or None for name in names for length in own[name] or (0.0,) * widths[name]]

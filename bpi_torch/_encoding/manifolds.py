@@ -27,6 +27,7 @@ def manifold_sample(x: Any, run: Run) -> Sample:
     then each cell holds one row, which keeps the neighbourhoods wider than the cells.
     """
     cleaning = run.cleaning
+    run.rows.check_indexes({"x": x})
     if cleaning.ties == "spread":
         sample = prepare(x, cleaning, full_rank=False)
         run.absorb(sample)

@@ -19,6 +19,7 @@ from .._samples.gaps import drifting_gaps
 from .._samples.labels import Classes
 from .._samples.pair import level_columns, prepare_pair, without_redundant
 from .._samples.periods import Period, periods, without
+from .._samples.rows import of_sides
 from .._samples.sample import Need, Sample
 from .._samples.table import Table
 from .._samples.window import Window
@@ -43,6 +44,8 @@ def read_pair(p: Any, q: Any, order: float | None, options: Options, *, classica
         classical: Whether the method takes booleans, and categories of numbers, as numbers.
     """
     run, other = _runs(options)
+    run.rows.check_indexes({"p": p})
+    other.rows.check_indexes({"q": q})
     need = Need.DENSITY if order is None else Need.RATIO
     run.cleaning = replace(run.cleaning, tabular=need is Need.RATIO and not classical)
     if need is Need.DENSITY:
@@ -149,12 +152,7 @@ def tables(p: Sample, q: Sample, *, classical: bool) -> tuple[Table, Table]:
 
 
 def _runs(options: Options) -> tuple[Run, Run]:
-    of_p: dict[str, Any] = {}
-    of_q: dict[str, Any] = {}
-    for name in ("weights", "groups"):
-        given: Any = options.get(name)
-        is_pair = isinstance(given, tuple | list) and len(given) == 2
-        of_p[name], of_q[name] = given if is_pair else (given, None)
+    of_p, of_q = of_sides(options)
     run, other = (Run.from_options({**options, **own}) for own in (of_p, of_q))
     for name, own in of_p.items():
         if own is not None and own is options.get(name):

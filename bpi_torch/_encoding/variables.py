@@ -12,7 +12,6 @@ from .._methods.information.copula import Copula
 from .._methods.information.entropies import Entropies
 from .._methods.information.method import InformationMethod
 from .._options import Run
-from .._samples.frames import check_indexes
 from .._samples.gaps import informative_gaps
 from .._samples.intake import checked, of_labels, of_numbers
 from .._samples.kinds import DISCRETE
@@ -46,6 +45,7 @@ def _read(
     run: Run,
     inference: Inference,
     method: InformationMethod | None,
+    searched: bool = True,
 ) -> tuple[dict[str, list[Sample]], Sample]:
     """The samples of each argument's numbers and labels, on one device, and a description of them all.
 
@@ -55,9 +55,7 @@ def _read(
     if isinstance(method, Entropies):
         cleaning.refuse_category()
         inference = inference._replace(variables=())
-    check_indexes(
-        {name: own.labels if own.numbers is None else own.numbers for name, own in arguments.items()}
-    )
+    run.rows.check_indexes({name: own.any for name, own in arguments.items()})
     given = []
     for name, (numbers, labels) in arguments.items():
         given += [] if numbers is None else [of_numbers(numbers, name)]
@@ -85,7 +83,7 @@ def _read(
         samples = without_near_copies(samples, run)
     run.examine_rows(samples[0], *_blocks(samples))
     samples = list(run.with_periods({str(at): sample for at, sample in enumerate(samples)}).values())
-    beside_numbers = any(len(sample.codes) < sample.shape[2] for sample in samples)
+    beside_numbers = searched and any(len(sample.codes) < sample.shape[2] for sample in samples)
     for sample in samples:
         if sample.classes is not None:
             check_classes(sample, sample.classes, run, beside_numbers=beside_numbers)
@@ -141,12 +139,14 @@ def read_columns(
     *,
     method: InformationMethod | None = None,
     pairwise: bool = True,
+    searched: bool = True,
 ) -> tuple[list[Table], dict[str, Table], Sample]:
     """Each column of ``x`` as a variable, the ``more`` variables of the same rows, and their description.
 
-    ``pairwise`` says that the columns will be taken two at a time. See :func:`read_variables` for the rest.
+    ``pairwise`` says that the columns will be taken two at a time. Unless they are ``searched`` for
+    neighbours, a class of one row is no fault. See :func:`read_variables` for the rest.
     """
-    x, table, names, kinds = RawTable.of(x, discrete, name)
+    x, table, names, kinds = x if isinstance(x, RawTable) else RawTable.of(x, discrete, name)
     plain = [place for place, kind in enumerate(kinds) if not kind]
     arguments, keys = {}, {}
     if len(plain) == len(kinds):
@@ -160,7 +160,7 @@ def read_columns(
             None, x[..., place : place + 1] if table is None else table[place][1]
         )
     inference = Inference([name], pairwise=pairwise, ranked=isinstance(method, Copula))
-    samples, sample = _read({**arguments, **(more or {})}, arguments, run, inference, method)
+    samples, sample = _read({**arguments, **(more or {})}, arguments, run, inference, method, searched)
     singles = _single_columns(samples[name][0]) if plain else iter(())
     columns = [_table(samples[keys[place]][0]) if kind else next(singles) for place, kind in enumerate(kinds)]
     labels: Sequence[str | int] = names or range(len(kinds))

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from .._density.frames import Boxed
 from .._devices import send
-from .._encoding.arguments import arguments_of
+from .._encoding.arguments import arguments_of, holds_names
 from .._encoding.constraints import expect_constraints, thickened_input
 from .._encoding.near_copies import expect_near_copies, without_near_copies
+from .._encoding.rounded_surfaces import warn_of_rounded_surface
 from .._encoding.variables import read_variables
 from .._errors import InputError, check_choice
 from .._estimate import Estimate
@@ -33,9 +34,7 @@ from .._methods.entropy.ensemble import Ensemble
 from .._options import Options, Run
 from .._progress import stage, whole_call
 from .._samples.checks import check_full_rank, expect_rank
-from .._samples.convert import as_array, table_columns
 from .._samples.intake import checked, of_numbers
-from .._samples.labels import is_labels
 from .._samples.sample import Need, Sample, untied
 from .._samples.survey import expect_ties
 from .classical import check_density
@@ -72,23 +71,11 @@ def entropy(
     """
     check_choice("discrete", discrete, (None, True, False))
     if method is None and support is None:
-        if discrete or (discrete is None and _holds_names(x)):
+        if discrete or (discrete is None and holds_names(x)):
             return _of_labels(x, Run.from_options(options))
     elif discrete:
         raise InputError("method and support describe a density, and labels have none. Leave them out.")
     return _estimate(x, Shannon(), method, support, options)
-
-
-def _holds_names(x: Any) -> bool:
-    """Whether all columns are text or categorical. Booleans and objects also pass for numbers."""
-    if (columns := table_columns(x)) is not None:
-        return bool(columns) and all(_holds_names(column) for _, column in columns)
-    declared = str(getattr(x, "dtype", getattr(x, "type", ""))).lower()
-    if isinstance(x, Tensor) or declared.startswith(("float", "double", "int")) or not is_labels(x):
-        return False
-    return declared.startswith(("categor", "enum", "dictionary")) or any(
-        isinstance(value, str | bytes) for value in as_array(x, "x").flat
-    )
 
 
 def _of_labels(x: Any, run: Run) -> Estimate:
@@ -187,6 +174,7 @@ def _checked(x: Any, run: Run) -> Sample:
         run.expect_order(samples[0])
 
     run.cleaning.refuse_category()
+    run.rows.check_indexes({"x": x})
     return checked([of_numbers(x, "x")], run.cleaning, expect)[0]
 
 
@@ -196,6 +184,7 @@ def _job(
     check_full_rank(sample)
     [sample] = untied([sample], run.cleaning, Need.DENSITY)
     run.absorb(sample)
+    warn_of_rounded_surface(sample, run)
     run.expect_order(sample)
     [sample] = without_near_copies([sample], run)
     run.examine_rows(sample)

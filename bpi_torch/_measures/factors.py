@@ -19,7 +19,7 @@ from .._samples.circles import cut_open
 from .._samples.convert import as_tensor, table_columns
 from .._samples.kinds import PERIODIC
 from .._samples.periods import of_columns, periods
-from .._samples.sample import Sample, prepare_joint
+from .._samples.sample import Need, Sample, prepare
 from .._samples.seeds import permutation
 from .._samples.variable import check_distinct, column_number, listed
 from .._samples.window import Window
@@ -41,6 +41,7 @@ class Factored:
     """
 
     def __init__(self, x: Any, models: Mapping[str, Model], run: Run) -> None:
+        run.rows.check_indexes({"x": x})
         table = table_columns(x)
         names = [name for name, _ in table or ()]
         check_distinct(names, "x")
@@ -61,7 +62,7 @@ class Factored:
         self.run, self.labels = run, [every[column] for column in used]
         self.models = [[tuple(map(used.index, factor)) for factor in model] for model in parsed.values()]
         data = dict((table or [])[column] for column in used) if values is None else values[..., used]
-        self.sample: Sample = prepare_joint({"x": data}, run.cleaning)["x"]
+        self.sample: Sample = prepare(data, run.cleaning, need=Need.DEPENDENCE, full_rank=False)
         run.absorb(self.sample)
         run.examine_rows(self.sample)
         self._period = of_columns(periods(run.asked_period, [len(every)], [names])[0], used)

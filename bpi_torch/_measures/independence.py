@@ -94,9 +94,7 @@ def independence_test(
         - Besag and Clifford (1991), doi:10.1093/biomet/78.2.301.
     """
     permutations = check_integer("permutations", permutations)
-    if given is not None and options.get("window") is None and options.get("groups") is None:
-        options["window"] = "auto"
-    chosen, run = chosen_method(method), Run.from_options(options)
+    chosen, run = chosen_method(method), Run.from_options(options, window=None if given is None else "auto")
     variables, sample = read_variables(arguments_of({"x": x, "y": y, "given": given}, discrete), run, chosen)
     parts = list(variables.values())
     if "given" in variables:

@@ -84,8 +84,9 @@ def total_correlation(
         - Watanabe (1960), doi:10.1147/rd.41.0066.
     """
     chosen, run = chosen_method(method), Run.from_options(options)
-    check_related(RawTable.of(x, discrete).width, "x")
-    columns, _, sample = read_columns(x, discrete, run, method=chosen, pairwise=False)
+    table = RawTable.of(x, discrete)
+    check_related(table.width, "x")
+    columns, _, sample = read_columns(table, discrete, run, method=chosen, pairwise=False)
     names = column_words(sample.columns, len(columns))
     outcome = shared_information(columns, columns[0].nothing(), names, chosen, run)
     return report("total correlation", outcome, sample, run, home=home_of(x))
@@ -115,7 +116,7 @@ def transfer_entropy(
     References:
         - Schreiber (2000), doi:10.1103/PhysRevLett.85.461.
     """
-    run = Run.from_options(options if options.get("groups") is not None else {"window": "auto", **options})
+    run = Run.from_options(options, window="auto")
     series = arguments_of({"source": source, "target": target, "given": given}, discrete)
     arguments, rows = delayed_arguments(series, lags, history, run)
     estimate = _between("transfer entropy", arguments, method, run, home_of(source))

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._encoding.arguments import Argument, RawTable, arguments_of, column_words
+from .._encoding.arguments import Argument, RawTable, column_words, target_of
 from .._encoding.blocks import Gaps, Pair
 from .._encoding.redundant import warn_of_copies, without_constants
 from .._encoding.variables import read_columns
-from .._errors import InputError, ReliabilityWarning, check_choice
+from .._errors import InputError, ReliabilityWarning
 from .._estimate import Estimate
 from .._limits import check_related
 from .._methods.common.bounds import tightest
@@ -25,14 +25,13 @@ from .._methods.information.entropies import Entropies
 from .._methods.information.method import InformationMethod
 from .._options import NATS_PER_UNIT, Options, Run
 from .._progress import progress_bar
-from .._samples.convert import as_tensor
-from .._samples.sample import Sample, is_labels
+from .._samples.sample import Sample
 from .._samples.sparse import SparseColumns, is_sparse
 from .._samples.table import Table
 from .._samples.variable import listed
 from .information import chosen_method, varying_information
 from .report import home_of, report
-from .sparse_scores import FEW_CLASSES, sparse_scores
+from .sparse_scores import sparse_scores
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -113,10 +112,8 @@ def mutual_information_scores(
             and their intervals. It prints as a table.
     """
     # Without intervals, the order of the rows is no cause for a warning.
-    unordered = {} if intervals or options.get("groups") is not None else {"window": 0}
-    chosen, run = chosen_method(method), Run.from_options({**unordered, **options})
-    check_choice("discrete_target", discrete_target, (None, True, False))
-    target = arguments_of({"y": y}, _holds_classes(y) if discrete_target is None else discrete_target)
+    chosen, run = chosen_method(method), Run.from_options(options, window=None if intervals else 0)
+    target = target_of(y, discrete_target)
     if is_sparse(x):
         if isinstance(chosen, Entropies):
             raise InputError(
@@ -136,14 +133,6 @@ def mutual_information_scores(
         "mutual information", outcome, sample, run, home=home_of(x), shape=(*sample.batch_shape, d)
     )
     return replace(found, column_axes=1) if intervals else found.value.cpu().numpy()
-
-
-def _holds_classes(y: Any) -> bool:
-    if y is None or is_labels(y):
-        return False  # labels need no declaration
-    values = as_tensor(y, "y")[0].detach()
-    values = values[values.isfinite()]
-    return bool((values == values.round()).all()) and len(values.unique()) <= FEW_CLASSES
 
 
 def _table_information(

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._encoding.arguments import Argument, declared
+from .._encoding.arguments import FEW_CLASSES, Argument, declared
 from .._errors import InputError
 from .._methods.information.tables import Counts, adjusted
 from .._options import Run
@@ -20,13 +20,12 @@ from .._samples.labels import combined
 from .._samples.sparse import Entries, SparseColumns
 from .._samples.variable import listed
 
-FEW_CLASSES = 20
 _ROWS_PER_CELL = 5
 
 
 def sparse_scores(matrix: SparseColumns, target: Argument, discrete: Any, run: Run) -> Tensor:
     """``(d,)`` in nats. The columns that ``discrete`` names hold labels."""
-    classes = _classes(target, matrix.shape[0], run).to(run.cleaning.device)
+    classes = _classes(target, matrix.shape[0], run).to(run.cleaning.device or matrix.device)
     totals = classes[classes >= 0].bincount()
     labels = torch.tensor(declared(discrete, None, matrix.shape[1]), device=classes.device)
     scores = []
@@ -54,7 +53,7 @@ def _classes(target: Argument, rows: int, run: Run) -> Tensor:
     sample = of_labels(target.labels, "y", run.cleaning) if discrete else of_numbers(target.numbers, "y")
     if run.cleaning.nan_policy == "raise":
         without_gaps([sample], run.cleaning)
-    values = (combined(sample.recorded) if discrete else sample.recorded).flatten().cpu()
+    values = (combined(sample.recorded) if discrete else sample.recorded).flatten()
     if sample.batch_shape or len(values) != rows or sample.shape[1] != rows:
         shape = (*sample.batch_shape, *sample.shape[1 : 2 + (sample.shape[2] > 1)])
         raise InputError(f"y has shape {shape} and x has {rows} rows. Pass one value for each.")
@@ -66,7 +65,7 @@ def _classes(target: Argument, rows: int, run: Run) -> Tensor:
         below = torch.searchsorted(values[known].sort().values, values[known])
         codes = below * max(2, round(len(below) ** 0.25)) // len(below)
     gap = int(codes.max()) + 1 if run.cleaning.nan_policy == "category" else -1
-    return torch.full((rows,), gap, device="cpu").masked_scatter_(known, codes)
+    return codes.new_full((rows,), gap).masked_scatter_(known, codes)
 
 
 def _check_gaps(gaps: Entries, rows: Tensor, run: Run) -> None:

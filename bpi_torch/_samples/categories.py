@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,10 @@ from .columns import LEAST_ATOM
 from .convert import as_array, as_tensor, device_of, stacked, table_columns
 from .frames import in_one_unit
 from .intake import of_codes, of_numbers
-from .labels import Classes, factorise, is_labels, label_columns
+from .labels import Classes, declared_type, factorise, is_labels, is_text, label_columns
 from .variable import Sample, check_distinct, listed
+
+_TIMES = {"M": "dates", "m": "durations"}
 
 
 def of_both(p: Any, q: Any, *, only_text: bool, gaps: bool) -> list[list[Sample]]:
@@ -26,7 +28,7 @@ def of_both(p: Any, q: Any, *, only_text: bool, gaps: bool) -> list[list[Sample]
     categories of numbers count as numbers. With ``gaps``, "missing" is a category.
     """
     data, tables = {"p": p, "q": q}, [table_columns(each) for each in (p, q)]
-    _check_names(*([key for key, _ in table or ()] for table in tables))
+    check_names(*([key for key, _ in table or ()] for table in tables))
     parts = [part for name, table in zip(data, tables, strict=True) for part in table or [(name, data[name])]]
     if not any(_holds_times(part) or _holds_categories(part, key, only_text) for key, part in parts):
         return [[of_numbers(each, name)] for name, each in data.items()]
@@ -38,8 +40,9 @@ def of_both(p: Any, q: Any, *, only_text: bool, gaps: bool) -> list[list[Sample]
         key for key, pair in pairs.items() if any(_holds_categories(each, key, only_text) for each in pair)
     ]
     classes = Classes(tuple(keys) if tables[0] or len(keys) < len(pairs) else None, [])
-    coded = [_common_codes(*pairs[key], classes.place(at, "p and q"), gaps) for at, key in enumerate(keys)]
-    codes, classes = [each[:2] for each in coded], classes._replace(names=[each[2] for each in coded])
+    coded = [factorise(end_to_end(*pairs[key], key), gaps=gaps) for key in keys]
+    codes = [_parted(both, *pairs[key]) for key, (both, _) in zip(keys, coded, strict=True)]
+    classes = classes._replace(names=[names for _, names in coded])
     numbers = {key: _common_numbers(*pair, key) for key, pair in pairs.items() if key not in keys}
 
     def samples(side: int, name: str) -> Iterator[Sample]:
@@ -55,8 +58,9 @@ def of_both(p: Any, q: Any, *, only_text: bool, gaps: bool) -> list[list[Sample]
     return [list(samples(*each)) for each in enumerate(data)]
 
 
-def _check_names(of_p: list[str], of_q: list[str]) -> None:
-    if min(len(of_p), len(of_q)) < 2 or set(of_p) == set(of_q):
+def check_names(of_p: Sequence[str], of_q: Sequence[str]) -> None:
+    """Refuse two tables of different columns. Those without names, and single ones, are paired by place."""
+    if not (of_p and of_q) or max(len(of_p), len(of_q)) < 2 or set(of_p) == set(of_q):
         return
     only = {"p": set(of_p) - set(of_q), "q": set(of_q) - set(of_p)}
     found = [f"only {name} has {listed(sorted(map(repr, own)))}" for name, own in only.items() if own]
@@ -66,17 +70,48 @@ def _check_names(of_p: list[str], of_q: list[str]) -> None:
 
 
 def _holds_times(data: Any) -> bool:
-    declared = str(getattr(data, "dtype", getattr(data, "type", ""))).lower()
-    return declared.startswith(("date", "timedelta", "timestamp", "duration"))
+    return declared_type(data).startswith(("date", "timedelta", "timestamp", "duration"))
 
 
 def _common_numbers(p: Any, q: Any, key: str) -> tuple[Any, Any]:
     """One column of each sample. Times become counts of one unit, from one origin."""
     if not (_holds_times(p) or _holds_times(q)):
         return p, q
-    first, second = as_array(p, "p"), as_array(q, "q")
-    counts = as_tensor(in_one_unit(first, second, f"column {key!r} of p and q"), "p and q")[0].numpy()
-    return counts[: first.size].reshape(first.shape), counts[first.size :].reshape(second.shape)
+    return _parted(as_tensor(end_to_end(p, q, key), "p and q")[0], p, q)
+
+
+def end_to_end(p: Any, q: Any, key: str) -> np.ndarray | Tensor:
+    """The column ``key`` of p and then of q, as one line of their values as they are.
+
+    Times come in the finer of their two units. A sample that has only gaps has no say in the type.
+    """
+    first, second = (label_columns({key: column}, name)[0] for name, column in (("p", p), ("q", q)))
+    if isinstance(first, Tensor) and isinstance(second, Tensor):
+        return torch.cat([first.flatten(), second.flatten().to(first.device)])
+    arrays = [as_array(each, key).ravel() for each in (first, second)]
+    filled = list(filter(has_values, arrays))
+    kinds = ["text" if is_text(each) else _TIMES.get(each.dtype.kind, "numbers") for each in filled]
+    if len(set(kinds)) > 1:
+        raise InputError(
+            f"Column {key!r} holds {kinds[0]} in p and {kinds[1]} in q. Give the column one type in both."
+        )
+    if kinds and kinds[0] in _TIMES.values():
+        first, second = (
+            each if has_values(each) else np.full(len(each), "NaT", filled[0].dtype) for each in arrays
+        )
+        return in_one_unit(first, second, f"column {key!r}")
+    return np.concatenate(arrays, dtype=None if arrays[0].dtype.kind == arrays[1].dtype.kind else object)
+
+
+def has_values(line: np.ndarray | Tensor) -> bool:
+    """Whether it holds anything but gaps."""
+    return bool(factorise(line[:1])[1] or factorise(line)[1])
+
+
+def _parted(both: Tensor, p: Any, q: Any) -> tuple[Tensor, Tensor]:
+    """The line ``both`` in the shapes of the columns ``p`` and ``q``."""
+    first, second = (np.shape(stacked(each, "p and q")) for each in (p, q))
+    return both[: math.prod(first)].view(first), both[math.prod(first) :].view(second)
 
 
 def check_widths(of_p: int, of_q: int) -> None:
@@ -88,15 +123,7 @@ def check_widths(of_p: int, of_q: int) -> None:
 def _holds_categories(data: Any, name: str, only_text: bool) -> bool:
     if isinstance(stacked(data, name), Tensor):
         return not only_text and is_labels(data)
-    return _is_text(as_array(data, name)) if only_text else is_labels(data)
-
-
-def _is_text(array: np.ndarray | Tensor) -> bool:
-    if isinstance(array, Tensor):
-        return False
-    if array.dtype.kind == "O":
-        return any(isinstance(value, str | bytes) for value in array.flat)
-    return array.dtype.kind in "SUT"
+    return is_text(as_array(data, name)) if only_text else is_labels(data)
 
 
 def _columns(data: Any, name: str) -> dict[str, Any]:
@@ -106,21 +133,6 @@ def _columns(data: Any, name: str) -> dict[str, Any]:
         return {str(at): column for at, column in enumerate(label_columns(data, name))}
     check_distinct([key for key, _ in table], name)
     return dict(table)
-
-
-def _common_codes(p: Any, q: Any, place: str, gaps: bool) -> tuple[Tensor, Tensor, list[str]]:
-    """The codes of one column in each sample, and their names."""
-    first, second = (label_columns({place: column}, name)[0] for name, column in (("p", p), ("q", q)))
-    if _is_text(first) != _is_text(second) and all(factorise(each)[1] for each in (first, second)):
-        raise InputError(f"Only one sample holds text in {place}. Give the column one type in both.")
-    if isinstance(first, Tensor) and isinstance(second, Tensor):
-        codes, names = factorise(torch.cat([first.flatten(), second.flatten()]), gaps=gaps)
-    else:
-        arrays = [as_array(each, place).ravel() for each in (first, second)]
-        kind = None if arrays[0].dtype.kind == arrays[1].dtype.kind else object
-        codes, names = factorise(np.concatenate(arrays, dtype=kind), gaps=gaps)
-    of_p, of_q = codes.tensor_split([math.prod(first.shape)])
-    return of_p.view(first.shape), of_q.view(second.shape), names
 
 
 def unseen(codes: Tensor, n: int) -> Tensor:

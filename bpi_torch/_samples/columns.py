@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._devices import Values
-from .._memory import row_chunks
+from .._parallel import in_groups
 from .grids import (
     DOUBLE,
     SINGLE,
@@ -41,8 +41,12 @@ _SURPRISE = 12
 def screen(blocks: Sequence[Tensor]) -> Tensor:
     """(2, B, d): which columns have any ties among some of their rows, and which have enough to matter."""
     chosen = [sampled(block, SCREENED_ROWS).mT for block in blocks]
-    parts = row_chunks(len(chosen[0]), 4 * sum(each.shape[1:].numel() for each in chosen), chosen[0].device)
-    found = [_screen(sort_(torch.cat([each[some] for each in chosen], 1))) for some in parts]
+
+    def look(some: slice) -> Tensor:
+        return _screen(sort_(torch.cat([each[some] for each in chosen], 1)))
+
+    values = sum(each.shape[1:].numel() for each in chosen)
+    found = list(in_groups(look, len(chosen[0]), values, chosen[0].device))
     return torch.cat(found, 1) if found[1:] else found[0]
 
 
@@ -123,6 +127,11 @@ class Column:
         """The effective number of readings in each problem: the exponential of their entropy."""
         return self.count.shape[1] / np.exp(np.log(self.count).mean(1))
 
+    def split(self, problems: int) -> list[Column]:
+        """The columns of so many ``problems`` each, which were examined as one."""
+        starts = range(0, len(self.values), problems)
+        return [Column(*(each[start : start + problems] for each in vars(self).values())) for start in starts]
+
     def atoms(self, marked: np.ndarray | None = None) -> list[np.ndarray]:
         """For each problem, the distinct values of its atoms, or of the ``marked`` rows."""
         marked = self.atom if marked is None else marked
@@ -142,9 +151,8 @@ def examine(values: np.ndarray, step: float | None, partial: bool, missing: floa
     ``partial`` says that there are more rows, so that a line without ties may have some after all.
     The value that stands for ``missing`` ones is an atom, however rare.
     """
-    values = values.astype(np.float64)
-    order = np.argsort(values)
-    ordered = np.take_along_axis(values, order, 1)
+    values = values.astype(np.float64, copy=False)
+    order, ordered = np.argsort(values), np.sort(values)
     problems, rows = values.shape
     grids = [Grid(step)] * problems if step else _grids(ordered, step is None, partial)
     noise = np.array([grid.noise for grid in grids])[:, None]
@@ -176,16 +184,12 @@ def examine(values: np.ndarray, step: float | None, partial: bool, missing: floa
     twinned, adjacent = ((count > 1) & ~atom).sum(1), ((beside > 0) & ~atom).sum(1)
     explained = ~beyond_chance(twinned, adjacent, -rows * np.expm1(-rows * collision)) | warped | bool(step)
 
-    def unsorted(lines: np.ndarray) -> np.ndarray:
-        result = np.empty_like(lines)
-        np.put_along_axis(result, order, lines, 1)
-        return result
-
+    places = np.empty_like(order)
+    np.put_along_axis(places, order, np.arange(order.size).reshape(order.shape), 1)
     lone_atom = (atom & (beside == 0)).any(1)
-    by_row = [unsorted(lines) for lines in (level.astype(np.int32), count.astype(np.int32), width, atom)]
-    return Column(
-        values, by_row[0], by_row[1], by_row[2], by_row[3], grids, warped, explained, lone_atom, collision
-    )
+    level, count = level.astype(np.int32), count.astype(np.int32)
+    level, count, width, atom = (lines.take(places) for lines in (level, count, width, atom))
+    return Column(values, level, count, width, atom, grids, warped, explained, lone_atom, collision)
 
 
 def _grids(ordered: np.ndarray, detect: bool, partial: bool) -> list[Grid]:

@@ -42,8 +42,6 @@ def count_holes(data: Mapping[str, Any], later: Tensor, earlier: Tensor) -> int:
 
 def in_one_unit(p: np.ndarray, q: np.ndarray, place: str) -> np.ndarray:
     """The dates or durations of two samples, one after the other, in the finer of their units."""
-    if p.dtype.kind != q.dtype.kind:
-        raise InputError(f"The types of {place} differ: {p.dtype} and {q.dtype}. Give both the same type.")
     pooled = np.concatenate([p.ravel(), q.ravel()])
     for own, converted in zip((p, q), np.split(pooled, [p.size]), strict=True):
         if not np.array_equal(converted.astype(own.dtype), own.ravel(), equal_nan=True):

@@ -25,13 +25,29 @@ def is_labels(data: Any) -> bool:
     table = table_columns(data)
     if table is not None:
         return bool(table) and all(is_labels(column) for _, column in table)
-    declared = str(getattr(data, "dtype", getattr(data, "type", ""))).lower()
-    if declared.startswith(("categor", "enum", "dictionary", "bool")):
+    if is_categorical(data) or declared_type(data).startswith("bool"):
         return True
     array = as_array(data, "data")
     if array.dtype.kind == "O":  # as from a mixed frame, or a list of numbers of which one is missing
         return not all(map(_is_number, array.flat))
     return array.dtype.kind in "bSUT"
+
+
+def declared_type(column: Any) -> str:
+    """The name of a column's type in NumPy, torch, pandas, polars or Arrow."""
+    return str(getattr(column, "dtype", getattr(column, "type", ""))).lower()
+
+
+def is_categorical(column: Any) -> bool:
+    return declared_type(column).startswith(("categor", "enum", "dictionary"))
+
+
+def is_text(array: np.ndarray | Tensor) -> bool:
+    if isinstance(array, Tensor):
+        return False
+    if array.dtype.kind == "O":
+        return any(isinstance(value, str | bytes) for value in array.flat)
+    return array.dtype.kind in "SUT"
 
 
 def _is_number(value: Any) -> bool:
@@ -54,11 +70,6 @@ class Classes(NamedTuple):
         if self.columns:
             return f"column {self.columns[column]!r} of {argument}"
         return f"column {column} of {argument}" if len(self.names) > 1 else argument
-
-
-def encode_columns(data: Any, name: str) -> Tensor:
-    """The codes of :func:`with_classes` alone."""
-    return with_classes(data, name)[0]
 
 
 def with_classes(data: Any, name: str, *, gaps: bool = False) -> tuple[Tensor, Classes]:

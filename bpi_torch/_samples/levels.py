@@ -70,15 +70,17 @@ def with_levels(found: Survey, inference: Inference, memory: int | None) -> list
 
 def atom_labels(found: Survey, inference: Inference) -> dict[int, Tensor]:
     """The codes (B, T) of the heavy atoms in each column that has some, and is to keep them apart."""
-    heavy = (
-        found.atom_codes(max(_LABELLED_ATOMS, ROWS_PER_STRATUM / found.rows)) if inference.variables else {}
+    narrow = (
+        span
+        for sample, span in zip(found.samples, found.spans, strict=True)
+        if inference.pairwise or len(span) - len(sample.codes) < _WIDE
     )
-    codes = {index: own for index, own in heavy.items() if _may_label(found, index, inference)}
+    columns = [index for span in narrow for index in span if _may_label(found, index, inference)]
+    codes = found.atom_codes(columns, max(_LABELLED_ATOMS, ROWS_PER_STRATUM / found.rows))
     if inference.pairwise:
         return codes
     for sample, span in zip(found.samples, found.spans, strict=True):
-        crowded = sample.name != inference.condition and len(codes.keys() & span) > _MOST_LABELLED
-        if crowded or len(span) - len(sample.codes) >= _WIDE:
+        if sample.name != inference.condition and len(codes.keys() & span) > _MOST_LABELLED:
             codes = {index: own for index, own in codes.items() if index not in span}
     labels = [sample.recorded[..., at] for sample in found.samples for at in sample.codes]
     return codes if codes and _is_filled([*labels, *codes.values()], ROWS_PER_STRATUM) else {}

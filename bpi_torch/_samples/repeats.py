@@ -65,6 +65,18 @@ def count_ties(lines: Tensor, memory: int | None = None) -> Tensor:
     return ties_(allocate(lines.shape, lines.dtype, lines.device, memory).copy_(lines))
 
 
+def tied_columns(blocks: Sequence[Tensor], asked: Sequence[bool], memory: int | None) -> Tensor:
+    """(B, d) which columns hold two equal values. Those that are not ``asked`` may be given as none."""
+    (batch, rows, _), device, start = blocks[0].shape, blocks[0].device, 0
+    ties = torch.zeros(batch, len(asked), dtype=torch.int64, device=device)
+    for block in blocks:
+        for part in row_chunks(block.shape[2], batch * rows, device):
+            if any(asked[start:][part]):
+                ties[:, start:][:, part] = count_ties(block.mT[:, part], memory)
+        start += block.shape[2]
+    return ties > 0
+
+
 def varying_columns(points: Tensor) -> Tensor:
     """Which columns (B, d) of ``points`` hold more than one value."""
     if points.is_cpu and (differs := points[:, 0] != points[:, -1]).all():
@@ -113,7 +125,7 @@ class Readings(NamedTuple):
 
 
 def firsts(keys: Tensor) -> Tensor:
-    """For each of the integer ``keys`` (B, T), the number of the first row of its problem that has it."""
+    """For each of the ``keys`` (B, T), the number of the first row of its problem that has it."""
     ordered, order = keys.sort(stable=True)
     return torch.empty_like(order).scatter_(1, order, order.gather(1, torch.searchsorted(ordered, ordered)))
 

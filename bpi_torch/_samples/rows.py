@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,7 +13,9 @@ from torch import Tensor
 from .._devices import constant, send
 from .._errors import InputError
 from .convert import as_tensor
+from .frames import check_indexes
 from .labels import encode
+from .repeats import firsts
 from .sample import Sample
 from .window import Window
 
@@ -45,15 +47,17 @@ class Rows:
         weights: ``(T,)`` float64. A row of weight 0 is left out, and so a missing weight or group becomes 0.
         groups: ``(T,)`` int64 codes in order of first appearance, so that the labels do not matter.
             Both lie where the user had them, until they join the data's device.
+        given: The two options as the user passed them, with any index.
     """
 
     weights: Tensor | None = None
     groups: Tensor | None = None
+    given: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, weights: Any, groups: Any, nan_policy: str) -> Rows:
         """The checked options."""
-        given = {}
+        given, options = {}, {"weights": weights, "groups": groups}
         if weights is not None:
             given["weights"] = _column(as_tensor(weights, "weights")[0], "weights", "number")
         if groups is not None:
@@ -79,7 +83,7 @@ class Rows:
                     f"{int((weights < 0).nonzero()[0])}. Pass weights of at least 0; for log weights, "
                     "exp(w - max(w))."
                 )
-        return cls(weights, None if groups is None else _by_appearance(groups.nan_to_num(-1)))
+        return cls(weights, None if groups is None else _by_appearance(groups.nan_to_num(-1)), options)
 
     def __bool__(self) -> bool:
         return self.weights is not None or self.groups is not None
@@ -93,6 +97,10 @@ class Rows:
     def totals(self) -> Totals:
         assert self.weights is not None
         return Totals.of(self.weights)
+
+    def check_indexes(self, data: Mapping[str, Any]) -> None:
+        """Refuse ``data`` whose indexes disagree with each other, or with those of the weights and groups."""
+        check_indexes({**data, **self.given})
 
     def check_length(self, size: int) -> None:
         """Refuse options that do not belong to ``size`` rows."""
@@ -115,14 +123,17 @@ class Rows:
 
     def to(self, device: torch.device) -> Rows:
         """The same on ``device``."""
-        return Rows(*(None if each is None else send(each, device) for each in (self.weights, self.groups)))
+        weights, groups = (
+            None if each is None else send(each, device) for each in (self.weights, self.groups)
+        )
+        return Rows(weights, groups)
 
     def at(self, rows: Tensor) -> Rows:
         """The same for some of the ``rows``, on their device."""
-        weights, groups = vars(self.to(rows.device)).values()
+        own = self.to(rows.device)
         return Rows(
-            None if weights is None else weights[rows],
-            None if groups is None else _by_appearance(groups[rows]),
+            None if own.weights is None else own.weights[rows],
+            None if own.groups is None else _by_appearance(own.groups[rows]),
         )
 
     def settled(self) -> Rows:
@@ -174,6 +185,16 @@ class Rows:
         return order[places[:, None] - constant(delays, places)]
 
 
+def of_sides(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options ``weights`` and ``groups`` of each of two samples. One that is no pair is that of p."""
+    of_p, of_q = {}, {}
+    for name in ("weights", "groups"):
+        given: Any = options.get(name)
+        is_pair = isinstance(given, tuple | list) and len(given) == 2
+        of_p[name], of_q[name] = given if is_pair else (given, None)
+    return of_p, of_q
+
+
 def _column(values: Tensor, name: str, kind: str) -> Tensor:
     if values.requires_grad and torch.is_grad_enabled():
         raise InputError(f"{name} requires a gradient, and no measure has one in it. Pass {name}.detach().")
@@ -186,6 +207,5 @@ def _column(values: Tensor, name: str, kind: str) -> Tensor:
 
 
 def _by_appearance(labels: Tensor) -> Tensor:
-    ordered, order = labels.sort(stable=True)
-    first = order[torch.searchsorted(ordered, labels.contiguous())]  # the first row of each row's group
+    [first] = firsts(labels[None])
     return (first == torch.arange(len(first), device=first.device)).cumsum(0)[first] - 1

@@ -6,7 +6,7 @@ decides on ties from a bounded choice of rows, and the device that holds them tr
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,15 +16,14 @@ from .._errors import DataWarning
 from .checks import check_full_rank
 from .cleaning import Cleaning
 from .copies import distinct, refusal, without_copies
-from .intake import checked, of_labels, of_numbers
+from .intake import checked, of_numbers
 from .kinds import ATOMS, ROUNDED, Need
-from .labels import is_labels
 from .levels import NUMBERS, Inference, atom_labels, with_levels
 from .spread import spread
 from .survey import Survey, survey
 from .variable import Sample
 
-__all__ = ["Cleaning", "Need", "Sample", "is_labels", "prepare", "prepare_joint", "untied"]
+__all__ = ["Cleaning", "Need", "Sample", "prepare", "untied"]
 
 
 def prepare(
@@ -39,19 +38,6 @@ def prepare(
     if full_rank:
         check_full_rank(sample)
     return distinct(sample, cleaning) if need is Need.SUPPORT else untied([sample], cleaning, need)[0]
-
-
-def prepare_joint(
-    variables: Mapping[str, Any], cleaning: Cleaning, *, discrete: Collection[str] = ()
-) -> dict[str, Sample]:
-    """The same for variables of the same rows, whose columns each need a density or are ``discrete``."""
-    if set(variables) - set(discrete):
-        cleaning.refuse_category()
-    samples = [
-        of_labels(data, name, cleaning) if name in discrete else of_numbers(data, name)
-        for name, data in variables.items()
-    ]
-    return dict(zip(variables, untied(checked(samples, cleaning), cleaning, Need.DEPENDENCE), strict=True))
 
 
 def untied(
@@ -80,7 +66,7 @@ def untied(
     everything = need.takes_ties(cleaning) or cleaning.ties == "spread"
     moving = found.rounded | (found.atoms & (need is Need.RATIO))
     moving |= found.tied & (everything or (to_spread and found.faulty[:, None]))
-    atoms = found.atom_codes() if need is Need.RATIO else atom_labels(found, inference)
+    atoms = found.atom_codes(found.columns) if need is Need.RATIO else atom_labels(found, inference)
     samples = spread(found, moving, cleaning, joint=need is Need.DEPENDENCE)
     if len(light := np.argwhere(found.atoms & ~moving)):
         doubt = DataWarning(f"{found.atom_words(*light[0])}. The estimate may be a little too low.")

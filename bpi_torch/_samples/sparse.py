@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import send
 from .._errors import InputError
-from .convert import as_tensor, share
+from .convert import as_tensor, device_of, share
 
 _ENTRIES_AT_ONCE = 2**20
 
@@ -34,25 +35,28 @@ def is_sparse(data: Any) -> bool:
 
 
 class SparseColumns:
-    """A matrix ``(T, d)`` in compressed columns on the host. The input is never changed."""
+    """A matrix ``(T, d)`` in compressed columns, on the device where it was. The input is never changed."""
 
     def __init__(self, matrix: Any, name: str) -> None:
         self.name, self.shape = name, tuple(matrix.shape)
+        self.device = device_of(matrix)
         if len(self.shape) != 2 or not min(self.shape):
             raise InputError(f"{name} has shape {self.shape}. Pass a sparse table of shape (T, d).")
         if isinstance(matrix, Tensor):
-            lines = matrix.detach().cpu().to_sparse_coo().t().coalesce()
-            columns, self._rows = lines.indices().numpy()
-            self._starts, self._values = (
-                np.searchsorted(columns, np.arange(self.shape[1] + 1)),
-                lines.values(),
-            )
+            lines = matrix.detach().to_sparse_coo().t().coalesce()
+            (columns, self._rows), self._values = lines.indices(), lines.values()
+            edges = torch.arange(self.shape[1] + 1, device=self.device)
+            self._starts = torch.searchsorted(columns, edges).numpy(force=True)
         else:
             lines = matrix.tocsc(copy=True)
             lines.sum_duplicates()
-            self._starts, self._rows, self._values = lines.indptr.astype(np.int64), lines.indices, lines.data
+            self._starts, self._rows, self._values = (
+                lines.indptr.astype(np.int64),
+                share(lines.indices),
+                lines.data,
+            )
 
-    def blocks(self, overhead: int, device: torch.device | None) -> Iterator[Entries]:
+    def blocks(self, overhead: int, device: torch.device) -> Iterator[Entries]:
         """All entries, in blocks of bounded size. Each column counts as ``overhead`` entries more."""
         width = self.shape[1]
         cost = self._starts[:-1] + overhead * np.arange(width)
@@ -60,8 +64,6 @@ class SparseColumns:
         for span in map(range, edges, edges[1:]):
             starts = self._starts[span.start : span.stop + 1]
             some = slice(starts[0], starts[-1])
-            columns = share(np.repeat(np.arange(len(span)), np.diff(starts)))
-            values = as_tensor(self._values[some], self.name)[0]
-            yield Entries(
-                span, columns.to(device), share(self._rows[some]).long().to(device), values.to(device)
-            )
+            sizes, values = send(np.diff(starts), device), as_tensor(self._values[some], self.name)[0]
+            columns = torch.repeat_interleave(sizes, output_size=len(values))
+            yield Entries(span, columns, self._rows[some].to(device).long(), values.to(device))

@@ -16,7 +16,7 @@ from .._memory import allocate, row_chunks
 from .cleaning import Cleaning
 from .columns import Column
 from .grids import SINGLE_BITS, Grid, cell_widths, warped_steps
-from .repeats import Readings, count_ties, value_codes
+from .repeats import Readings, tied_columns, value_codes
 from .seeds import GOLDEN, derive_seed, scramble, uniform
 from .survey import Survey
 from .variable import Sample, listed
@@ -48,13 +48,14 @@ def _spread(
     in_cells, warped, gaps = (np.zeros_like(moving) for _ in range(3))
     steps, room = np.zeros((batch, width)), np.ones(moving.shape)
     for at, column in columns.items():
+        middle = [(column.width.shape[1] - 1) // 2, column.width.shape[1] // 2]  # np.median is slow on ties
         # A cell far below the gaps would keep copied rows together, at a distance that means nothing.
         crowds = found.copied & (column.collision * rows < 1) & (not found.steps[span[at]])
         warped[:, at] = moving[:, at] & column.warped
         only_atoms = column.lone_atom & ((column.count == 1) | column.atom).all(1)
         in_cells[:, at] = moving[:, at] & column.explained & ~(column.warped | only_atoms | crowds)
         gaps[:, at] = moving[:, at] & ~column.warped & (~in_cells[:, at] | column.lone_atom)
-        steps[found.problems, at] = np.median(column.width, axis=1) * (in_cells | warped)[:, at]
+        steps[found.problems, at] = np.sort(column.width)[:, middle].mean(1) * (in_cells | warped)[:, at]
         room[:, at] = (column.width / np.spacing(np.abs(column.values) + column.width)).min(1)
 
     def lines(marks: np.ndarray) -> Iterator[Lines]:
@@ -93,8 +94,9 @@ def _spread(
     repeated, tight = found.repeats > 0, np.log2(room).sum(1) < 2 * np.log2(rows) + 20
     again = np.full_like(moving, joint and not values.is_cpu)  # to look for ties first would add a wait
     if not again.any() and (joint or (repeated & (tight | (len(columns) == 1))).any()):
-        ties = torch.stack([count_ties(values[..., at], cleaning.memory) for at in columns], 1)
-        again[:, list(columns)] = ties.numpy(force=True)[found.problems] > 0
+        again = tied_columns([values], [at in columns for at in range(width)], cleaning.memory).numpy(
+            force=True
+        )[found.problems]
     for places, (surveyed_lines, own), _ in lines(again & moving & (joint | repeated[:, None])):
         new[places], nudges = _separated(new[places], uniform(keys[places], slice(0, rows)))
         if not joint and nudges.max() > _FURTHEST_NUDGE:

@@ -7,7 +7,7 @@ row is repeated.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -23,13 +23,14 @@ from .cleaning import Cleaning
 from .columns import SCREENED_ROWS, Column, examine, screen
 from .grids import SINGLE_BITS
 from .kinds import Need
-from .repeats import count_ties, may_repeat, row_keys, ties_, value_codes, varying
+from .repeats import may_repeat, row_keys, tied_columns, ties_, value_codes, varying
 from .variable import Sample, sampled, sources
 
 _MOST_ROWS = 2**17
 _LEAST_ROWS = 1024
 _MOST_VALUES = 2**20
 _MOST_BATCH_VALUES = 2**23
+_MANY_COLUMNS = 64
 _HEAVY_ATOMS = 0.01  # share of the rows
 _LISTED = 4  # rows with a typical row's value, as in a list of prices; a bootstrap gives 2
 
@@ -79,10 +80,10 @@ class Survey:
             sample.recorded[..., at], [values.get(b, np.empty(0)) for b in range(sample.shape[0])]
         )
 
-    def atom_codes(self, least_share: float = 0.0) -> dict[int, Tensor]:
-        """For each column with atoms of that share of the rows, (B, T) codes of them: 0 for a row at none."""
+    def atom_codes(self, columns: Iterable[int], least_share: float = 0.0) -> dict[int, Tensor]:
+        """For the ``columns`` with atoms of that share of the rows, (B, T) codes of them: 0 for none."""
         codes = {}
-        for index in np.flatnonzero(self.atoms.any(0)).tolist():
+        for index in (index for index in columns if self.atoms[:, index].any()):
             column = self.columns[index]
             # Beside atoms, ties that no rounding explains are lighter atoms.
             marked = np.where(column.explained[:, None], column.atom, column.count > 1)
@@ -122,12 +123,21 @@ def survey(
     rows, most = blocks[0].shape[1], min(_MOST_ROWS, max(_LEAST_ROWS, values // len(steps)))
     chosen = slice(None) if len(problems) == len(blocks[0]) else constant(problems, blocks[0], torch.int64)
     pilots = gathered([sampled(block, most)[chosen] for block in blocks])
-    lines = (line for pilot in pilots for line in pilot.numpy().transpose(2, 0, 1))
-    columns = {
-        index: examine(line, steps[index], most < rows, sample.missing.get(at) if continuous[index] else None)
-        for index, (line, (sample, at)) in enumerate(zip(lines, places, strict=True))
-        if repeats.any() or tied[:, index].any() or not continuous[index]
-    }
+    lines = [line for pilot in pilots for line in pilot.numpy().transpose(2, 0, 1)]
+    alike: dict[tuple[float | None, float | None], list[int]] = {}
+    for index, (sample, at) in enumerate(places):
+        if repeats.any() or tied[:, index].any() or not continuous[index]:
+            alike.setdefault(
+                (steps[index], sample.missing.get(at) if continuous[index] else None), []
+            ).append(index)
+    columns: dict[int, Column] = {}
+    for (step, missing), same in alike.items():
+        # Many columns, such as pixels, mostly share a grid. They are examined as the problems of a batch are.
+        parts = row_chunks(len(same), lines[0].size) if len(same) >= _MANY_COLUMNS else None
+        for some in [same[part] for part in parts] if parts else [[index] for index in same]:
+            found = examine(np.concatenate([lines[index] for index in some]), step, most < rows, missing)
+            columns.update(zip(some, found.split(len(problems)), strict=True))
+    columns = dict(sorted(columns.items()))
     copied, coarse = repeats > 0, tied
     if repeats.any():
         copied, coarse = judge(list(columns.values()), repeats, rows, heaped=cleaning.tabular)
@@ -177,7 +187,7 @@ def _counted(
     if long and not every_tie:
         some[:] = repeating
     elif long and not some.all():
-        some |= overview.read(_tied_columns, blocks, tuple(~some.all(0)), memory).numpy()
+        some |= overview.read(tied_columns, blocks, tuple(~some.all(0)), memory).numpy()
     if not ((tied | given | some) & continuous).any():
         return None
     repeats = np.zeros(len(some), dtype=int)
@@ -192,18 +202,6 @@ def _counted(
 def _repeats(blocks: Sequence[Tensor], memory: int | None) -> Tensor:
     """(B,) how many rows repeat an earlier one."""
     return ties_(row_keys(blocks, memory))
-
-
-def _tied_columns(blocks: Sequence[Tensor], asked: Sequence[bool], memory: int | None) -> Tensor:
-    """(B, d) which columns hold two equal values. Those that are not ``asked`` may be given as none."""
-    (batch, rows, _), device, start = blocks[0].shape, blocks[0].device, 0
-    ties = torch.zeros(batch, len(asked), dtype=torch.int64, device=device)
-    for block in blocks:
-        for part in row_chunks(block.shape[2], batch * rows, device):
-            if any(asked[start:][part]):
-                ties[:, start:][:, part] = count_ties(block.mT[:, part], memory)
-        start += block.shape[2]
-    return ties > 0
 
 
 def _kind(

@@ -21,7 +21,7 @@ BOUNDS = {
     "_samples.gaps._TESTED_ROWS": 256,
     "_samples.shared._FITTED_ROWS": 256,
     "_samples.checks._SPARE_ROWS": 128,
-    "_encoding.constraints._SCREENED_ROWS": 128,
+    "_encoding.constraints.SCREENED_ROWS": 128,
 }
 X, OTHER = normal(2, ROWS, 3, dtype=torch.float64)
 GAPS = X.where(OTHER < 1.5, torch.nan)

@@ -14,8 +14,10 @@ from torch.testing import assert_close
 import bpi_torch as bpi
 from benchmarks import training_laws as laws
 from bpi_torch._encoding.constraints import constraint_of, thickened, thickened_input
+from bpi_torch._encoding.rounded_surfaces import warn_of_rounded_surface
 from bpi_torch._options import Run
 from bpi_torch._samples.intake import of_numbers
+from bpi_torch._samples.sample import prepare
 
 
 def entropy(x, **options):
@@ -107,6 +109,35 @@ def test_other_rows_are_left_as_they_are(name):
     if name != "one-hot":  # which lies in a plane
         assert torch.equal(thick.points, x)
         assert thick.notes == ()
+
+
+def rounded_surfaces():
+    rng = np.random.default_rng(0)
+    shares, x = rng.dirichlet([1, 1, 1], 600), rng.normal(size=(600, 3))
+    outlying = np.r_[x, [[1e5] * 3]]
+    return {
+        "shares": (shares.round(3), "0, 1, 2"),
+        "percentages": ((100 * shares).round(), "0, 1, 2"),
+        "a circle": (np.c_[np.cos(9 * x[:, 0]), x[:, 1], np.sin(9 * x[:, 0])].round(2), "0, 2"),
+        "a total": (np.c_[x, x[:, 1] + x[:, 2]].round(2), "1, 2, 3"),
+        "a total with noise": (np.c_[x[:, :2], x[:, 0] + x[:, 1] + 0.02 * x[:, 2]].round(2), None),
+        "two shares of three": (shares[:, :2].round(2), None),
+        "a far row": (outlying.round(1), None),
+        "counts": (rng.poisson([0.5, 2, 30, 50], (600, 4)), None),
+    }
+
+
+@pytest.mark.parametrize("name", list(rounded_surfaces()))
+def test_a_surface_that_only_rounding_has_thickened_is_named(name):
+    x, columns = rounded_surfaces()[name]
+    run = Run.from_options({})
+    warn_of_rounded_surface(prepare(x, run.cleaning), run)
+    assert [str(each).split(" of x")[0] for each in run.warnings] == [f"The columns {columns}"] * bool(
+        columns
+    )
+    if name == "shares":
+        with pytest.warns(bpi.ReliabilityWarning, match="to within their rounding"):
+            bpi.entropy(x, learner="none")
 
 
 def test_one_constant_or_censored_column_is_not_taken_for_a_layer():

@@ -105,7 +105,7 @@ def test_missing_categories_weights_and_groups():
 def test_what_is_refused():
     with pytest.raises(bpi.InputError, match=r"cross-entropy.*column 'site'.*kl_divergence"):
         bpi.cross_entropy(P, Q)
-    with pytest.raises(bpi.InputError, match="Only one sample holds text in column 'site'"):
+    with pytest.raises(bpi.InputError, match="Column 'site' holds text in p and numbers in q"):
         bpi.kl_divergence(P, Q.assign(site=1))
     with pytest.raises(bpi.InputError, match="only one value in column 'flat' of q"):
         bpi.kl_divergence(P.assign(flat=P.load**2), Q.assign(flat=1.0))

@@ -23,6 +23,12 @@ KSG = {"method": bpi.KSG()}
         lambda y: bpi.mutual_information_scores(TABLE[["x", "site"]], y, **KSG),
         lambda y: bpi.transfer_entropy(TABLE.x, y, **KSG),
         lambda y: bpi.entropy({"x": TABLE.x, "y": y}, method=bpi.LeaveOneOut()),
+        lambda y: bpi.entropy(TABLE.x, weights=y > 0, method=bpi.LeaveOneOut()),
+        lambda y: bpi.intrinsic_dimension(TABLE[["x", "y"]], weights=y > 0, method=bpi.LevinaBickel()),
+        lambda y: bpi.mutual_information(X, TABLE.site, groups=y.rank() // 2, **KSG),
+        lambda y: bpi.transfer_entropy(X, TABLE.y, weights=y > 0, **KSG),
+        lambda y: bpi.kl_divergence(NOISE, TABLE.x, weights=(None, y > 0), method=bpi.LeaveOneOut()),
+        lambda y: bpi.two_sample_test(TABLE.x, NOISE, weights=y > 0, **KSG),
     ],
 )
 def test_an_index_in_another_order_is_refused(call):
@@ -30,6 +36,25 @@ def test_an_index_in_another_order_is_refused(call):
     with pytest.raises(bpi.InputError, match=r"same labels in another order.*reindex"):
         call(shuffled)
     call(shuffled.reindex(TABLE.index))
+
+
+@pytest.mark.parametrize(
+    ("call", "window"),
+    [
+        (lambda x, y, **more: bpi.transfer_entropy(x, y, **more), "auto"),
+        (
+            lambda x, y, **more: (
+                bpi.independence_test(x, y, given=NOISE[:300], permutations=9, **more).estimate
+            ),
+            "auto",
+        ),
+        (lambda x, y, **more: bpi.mutual_information_scores(x[:, None], y, **more)[0], 0),
+    ],
+)
+def test_a_window_of_none_is_the_default_of_each_measure(call, window):
+    x, y = (np.convolve(each[:300], np.ones(5), "same") for each in (X, OTHER))
+    found = [float(call(x, y, **more, **KSG)) for more in ({}, {"window": None}, {"window": window})]
+    assert found == [found[0]] * 3
 
 
 def test_other_indexes_are_paired_by_position():
@@ -53,7 +78,7 @@ def test_times_in_different_units(origin, form):
 
 def test_times_that_cannot_be_compared():
     days = (1e3 * X).astype("datetime64[D]")
-    with pytest.raises(bpi.InputError, match=r"types of column '0' of p and q differ"):
+    with pytest.raises(bpi.InputError, match=r"Column '0' holds dates in p and numbers in q"):
         bpi.kl_divergence(days, X)
     with pytest.raises(bpi.InputError, match="coarser unit"):
         bpi.kl_divergence(days + 10**6, days.astype("datetime64[ns]"))

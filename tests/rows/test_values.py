@@ -166,3 +166,14 @@ def test_groups_follow_the_rows_that_are_projected(rng, monkeypatch):
     )
     low, high = bpi.mutual_information(x, y, groups=np.arange(1200) // 6).interval(0.999)
     assert low < math.log(2) < high
+
+
+@pytest.mark.parametrize(
+    "measure", [bpi.entropy, lambda x, **o: bpi.mutual_information(x[..., :1], x[..., 1:], **o)]
+)
+def test_the_subsamples_of_a_batch_stay_with_their_problem(measure):
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(size=(2, 300, 2)), rng.uniform(0.2, 1, 300)
+    x[1, :, 1] += 3 * x[1, :, 0] ** 3
+    alone = [float(measure(each, weights=weights, learner="none")) for each in x]
+    assert measure(x, weights=weights, learner="none").value.tolist() == pytest.approx(alone, abs=0.01)

@@ -175,3 +175,9 @@ def test_rounded_data_never_fail_and_follow_their_units(rows, width, log_step, l
     if rows * step > 3:
         torch.testing.assert_close(scaled / scale, plain, rtol=0, atol=1e-3 * step)
         assert torch.equal(prepare(x, Cleaning()).points[0], plain)
+
+
+def test_each_of_many_columns_keeps_its_own_grid():
+    steps = np.resize([1, 1, 0.25, 3], 72)
+    x = (20 * np.random.default_rng(0).normal(size=(2, 300, 72))).round() * steps
+    np.testing.assert_allclose(prepare(x, Cleaning()).resolution, [steps, steps])

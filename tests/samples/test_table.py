@@ -4,9 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
 import bpi_torch as bpi
-from bpi_torch._samples.table import Table, cells, joined
+from bpi_torch._samples.labels import factorise
+from bpi_torch._samples.table import Table, cells, joined, numbered
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(600, 3))
@@ -67,6 +71,24 @@ def test_cells_of_more_columns_than_an_integer_has_bits():
     sizes = cells(torch.from_numpy(labels))[1]
     np.testing.assert_array_equal(sizes, (labels[:, :, None] == labels[:, None]).all(3).sum(2))
     assert Table.of(torch.from_numpy(labels)).merged().labels.shape == (2, 300, 1)
+
+
+@settings(max_examples=25, deadline=None)
+@given(arrays(np.int64, st.tuples(st.just(12), st.integers(0, 3)), elements=st.sampled_from([0, 1, 2, 40])))
+def test_combinations_are_numbered_in_their_order(labels):
+    rows = list(map(tuple, labels))
+    assert numbered(torch.from_numpy(labels)).tolist() == [sorted(set(rows)).index(row) for row in rows]
+
+
+@pytest.mark.parametrize("classes", [1, 5, 1023, 1024, 1500])
+@pytest.mark.parametrize("dtype", [bool, np.int64, float])
+def test_a_device_codes_labels_as_the_host_does(classes, dtype):
+    values = np.random.default_rng(0).permutation(np.arange(2000) % classes).astype(dtype).reshape(2, -1)
+    if dtype is float:
+        values[0, :3] = np.nan
+    (codes, names), (expected, known) = factorise(torch.from_numpy(values)), factorise(values)
+    np.testing.assert_array_equal(codes, expected)
+    assert names == known
 
 
 @pytest.mark.parametrize("method", [bpi.KSG(), None])

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from bpi_torch._errors import DataWarning, InputError
-from bpi_torch._samples.sample import Cleaning, prepare, prepare_joint
+from bpi_torch._samples.intake import checked, of_labels, of_numbers
+from bpi_torch._samples.sample import Cleaning, Need, prepare, untied
 
 from .reference import NORMAL, bootstrap, entropy, information, normal
 
@@ -15,6 +16,14 @@ pytestmark = pytest.mark.filterwarnings("error")
 PAIR = normal(6000, 2) @ np.array([[1, 0.8], [0, 0.6]])
 TRUTH = -np.log(0.6)
 TOLERANCE = 0.06  # four standard errors of the information in 4000 rows
+
+
+def prepare_joint(variables, cleaning, discrete=()):
+    given = [
+        of_labels(x, name, cleaning) if name in discrete else of_numbers(x, name)
+        for name, x in variables.items()
+    ]
+    return dict(zip(variables, untied(checked(given, cleaning), cleaning, Need.DEPENDENCE), strict=True))
 
 
 def joint(z, **options):
