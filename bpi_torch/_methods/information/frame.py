@@ -89,9 +89,9 @@ def normal_cube_mass(points: Tensor, radii: Tensor, counted: Tensor | None = Non
     ``counted`` ``(B, d)`` says which columns count; by default all.
     """
     total, centres = torch.zeros_like(radii), points.abs().mT
-    representable, reach = bool(centres.amax() < _FURTHEST_TAIL), radii / math.sqrt(2)
+    representable, reach = centres.is_cpu and bool(centres.amax() < _FURTHEST_TAIL), radii / math.sqrt(2)
     for column, centre in enumerate(centres.split(1, 1)):
-        if representable:  # many times quicker
+        if representable:  # many times quicker, but to ask a device would make the host wait
             middle = centre / math.sqrt(2)
             side = (middle - reach).erfc_().sub_((middle + reach).erfc_()).div_(2).log_()
         else:
