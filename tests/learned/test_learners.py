@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, special
+from scipy import optimize, special, stats
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from bpi_torch._learners import network
@@ -18,6 +18,7 @@ from bpi_torch._learners.inputs import Inputs, standardised
 from bpi_torch._learners.linear import linear
 from bpi_torch._learners.protocol import Task
 from bpi_torch._learners.stack import stack_weights
+from bpi_torch._samples.ranks import midrank_scores
 from bpi_torch._samples.table import Table
 from bpi_torch._samples.window import INDEPENDENT, Window
 
@@ -49,13 +50,26 @@ def test_more_rows_move_no_earlier_row_to_another_fold(rows, seed):
     assert fold.bincount().max() - fold.bincount().min() <= 1
 
 
-@given(st.integers(0, 99))
-def test_the_dictionary_sums_the_functions_that_it_returns(seed):
+@given(st.lists(st.integers(-3, 3), min_size=1, max_size=40))
+def test_midrank_scores_are_scipys_and_mirror_exactly(values):
+    scores = midrank_scores(torch.tensor([values, [-each for each in values]]))
+    np.testing.assert_allclose(
+        scores[0], special.ndtri((stats.rankdata(values) - 0.5) / len(values)), atol=1e-12
+    )
+    assert scores[1].equal(-scores[0])
+
+
+@given(st.integers(0, 99), st.sampled_from(["dictionary", "rough_dictionary"]))
+def test_the_dictionary_sums_the_functions_that_it_returns(seed, kind):
     x = normal(60, 2, seed=seed).round(decimals=1)
-    dictionary = task_of(x, x[:, 0], torch.arange(60) % 3).inputs.dictionary
+    dictionary = getattr(task_of(x, x[:, 0], torch.arange(60) % 3).inputs, kind)
     functions, values = dictionary[torch.arange(len(dictionary.place))], normal(2, 60, seed=seed + 1)
-    assert torch.allclose(dictionary.sums(values), values @ functions.T, atol=1e-5)
-    assert torch.allclose(dictionary.sums(values, 2), values @ functions.square().T, atol=1e-5)
+    assert torch.allclose(
+        dictionary.sums(values), values @ functions.T, atol=1e-5 if kind == "dictionary" else 1e-4
+    )
+    assert torch.allclose(
+        dictionary.sums(values, 2), values @ functions.square().T, atol=1e-5 if kind == "dictionary" else 1e-3
+    )
 
 
 def test_the_additive_learner_is_least_squares_on_the_columns_that_matter():
