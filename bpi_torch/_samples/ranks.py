@@ -71,6 +71,11 @@ def argsort(lines: Tensor) -> Tensor:
     return torch.from_numpy(lines.numpy().argsort()) if lines.is_cpu else lines.argsort()
 
 
+def with_order(lines: Tensor) -> tuple[Tensor, Tensor]:
+    """Each of ``lines`` (L, T) sorted, and its :func:`argsort`."""
+    return (lines.gather(1, order := argsort(lines)), order) if lines.is_cpu else lines.sort()
+
+
 def least_(lines: Tensor, count: int) -> Tensor:
     """The ``count`` least of each of ``lines``, in order. It may rearrange them."""
     if not lines.is_cpu:

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._devices import constant, send
 from .._memory import allocate, row_chunks
 from .overview import beside
-from .ranks import argsort, sort_
+from .ranks import sort_, with_order
 from .seeds import GOLDEN, scramble
 
 _HASHED_BYTES = 12
@@ -110,8 +110,7 @@ class Readings(NamedTuple):
     @classmethod
     def of(cls, lines: Tensor, noise: Sequence[float] = (0.0,)) -> Readings:
         """Values within their line's ``noise`` of each other are one reading."""
-        order = argsort(lines)
-        ordered = lines.gather(1, order).double()
+        ordered, order = with_order(lines.double())
         places = (ordered.diff(prepend=ordered[:, :1]) > constant(noise, ordered)[:, None]).cumsum(1)
         return cls(
             torch.empty_like(places).scatter_(1, order, places),

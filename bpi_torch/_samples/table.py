@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .periods import Period
-from .ranks import argsort
+from .ranks import with_order
 
 
 class Table(NamedTuple):
@@ -117,18 +117,22 @@ def cells(labels: Tensor) -> tuple[Tensor, Tensor]:
     many classes there are.
     """
     (batch, rows, width), device = labels.shape, labels.device
-    problems = torch.arange(batch, device=device)[:, None]
+
+    def apart(codes: Tensor, step: int) -> Tensor:
+        return codes + torch.arange(0, batch * step, step, device=device)[:, None] if batch > 1 else codes
+
     if not width:
-        return problems.expand(batch, rows), torch.full_like(problems, rows).expand(batch, rows)
+        return apart(labels.new_zeros(batch, 1), 1).expand(-1, rows), labels.new_full((1, 1), rows).expand(
+            batch, rows
+        )
     keys = _keys(labels)
     if labels.is_cpu and keys.min() >= 0 and (possible := int(keys.max()) + 1) <= rows:
-        codes = keys + problems * possible if batch > 1 else keys.clone()
+        codes = apart(keys.clone(), possible)
         return codes, torch.from_numpy(np.bincount(codes.numpy().ravel())).take(codes)
-    order = argsort(keys)
-    ordered = keys.gather(1, order)
+    ordered, order = with_order(keys)
     first, last = (torch.searchsorted(ordered, ordered, right=side) for side in (False, True))
     codes, sizes = (torch.empty_like(order).scatter_(1, order, each) for each in (first, last - first))
-    return codes.add_(problems * rows) if batch > 1 else codes, sizes
+    return apart(codes, rows), sizes
 
 
 def numbered(labels: Tensor) -> Tensor:
