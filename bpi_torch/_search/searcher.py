@@ -5,6 +5,7 @@ from .distances import magnitude, shortest
 from .exact import Search, Searcher
 from .scale.placement import parse_devices
 from .selection import select, select_on_cpu
+from .small_batch import squared_norms
 
 __all__ = [
     "Search",
@@ -14,5 +15,6 @@ __all__ = [
     "product_dtype",
     "select",
     "select_on_cpu",
+    "squared_norms",
     "shortest",
 ]

@@ -20,6 +20,14 @@ from .backends.refine import score_error
 _MOST_PASSES = 64  # up to here, a pass of argmin for each neighbour is faster than one topk
 _PAIRS_A_ROW = 12  # beyond this many doubtful pairs, a product in float64 costs less than their differences
 _DIFFERENCE_VALUES = 2**16  # taken at once, so that they stay in the cache
+_LEAST_HALVED_COLUMNS = 192  # from here on, a quarter of a product costs more than its mirror image
+
+
+def squared_norms(rows: np.ndarray) -> np.ndarray:
+    """Along the last axis. ``vecdot``, of NumPy 2, is the quicker unless the rows are short."""
+    if rows.shape[-1] >= 16 and hasattr(np, "vecdot"):
+        return np.vecdot(rows, rows)
+    return np.einsum("...d,...d->...", rows, rows)
 
 
 def nearest(reference: Tensor, query: Tensor | None, ranks: Sequence[int]) -> np.ndarray | None:
@@ -61,7 +69,7 @@ def _nearest(reference: Tensor, query: Tensor | None, ranks: Sequence[int]) -> n
         return None
     least, found = _least(scores, min(k + 1, scores.shape[1]))
     around = least[max(0, first - 2) :]
-    gaps = np.minimum.reduce(around[1:] - around[:-1], initial=math.inf)
+    gaps = around[1] - around[0] if len(around) == 2 else np.diff(around, axis=0).min(0, initial=math.inf)
     margin = score_error(d, float(limits.eps), 2 * reach)
     doubtful = (gaps < margin).nonzero()[0]
     if len(doubtful) * _PAIRS_A_ROW > len(gaps):
@@ -103,18 +111,31 @@ def _scores(theirs: np.ndarray, ours: np.ndarray, double: bool) -> tuple[np.ndar
         centre = ours.mean(1, keepdims=True)
         theirs = theirs - centre
         ours = theirs if own else ours - centre
-    their_squares = np.einsum("bnd,bnd->bn", theirs, theirs)
-    squares = their_squares if own else np.einsum("bnd,bnd->bn", ours, ours)
-    batch, m = their_squares.shape
-    scores = np.empty((*squares.shape, m), theirs.dtype)
-    bias, left, right, out = map(
-        torch.from_numpy, (their_squares[:, None], ours, theirs.swapaxes(1, 2), scores)
-    )
-    torch.baddbmm(bias, left, right, alpha=-2, out=out)  # autocast leaves calls with `out` alone
+    their_squares = squared_norms(theirs)
+    squares = their_squares if own else squared_norms(ours)
+    (batch, m, d), scores = theirs.shape, np.empty((*squares.shape, theirs.shape[1]), theirs.dtype)
+    half = m // 2 if own and d >= _LEAST_HALVED_COLUMNS else 0
+    if half:
+        _minus_twice(ours[:, :half], theirs, scores[:, :half])
+        _minus_twice(ours[:, half:], theirs[:, half:], scores[:, half:, half:])
+        scores[:, half:, :half] = scores[:, :half, half:].swapaxes(1, 2)
+        scores += their_squares[:, None]
+    else:
+        _minus_twice(ours, theirs, scores, their_squares[:, None])
     if own:
         scores.reshape(batch, -1)[:, :: m + 1] = math.inf
     largest = squares.max() if own else np.maximum(squares.max(), their_squares.max())
     return scores.reshape(-1, m), squares.ravel(), math.sqrt(largest)
+
+
+def _minus_twice(left: np.ndarray, right: np.ndarray, out: np.ndarray, bias: np.ndarray | None = None) -> None:
+    """Set ``out`` to any ``bias`` less twice the products of the rows. Autocast leaves such calls alone."""
+    target, multiply = torch.from_numpy(out), torch.baddbmm
+    sides = torch.from_numpy(left), torch.from_numpy(right.swapaxes(1, 2))
+    if bias is None:
+        multiply(target, *sides, beta=0, alpha=-2, out=target)
+    else:
+        multiply(torch.from_numpy(bias), *sides, alpha=-2, out=target)
 
 
 def _least(scores: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -141,5 +162,5 @@ def _squared(reference: np.ndarray, points: np.ndarray, rows: np.ndarray, column
         part = slice(start, start + step)
         gaps = points[problems[part], rows[part]]
         gaps -= reference[problems[part], columns[part]]
-        np.einsum("ij,ij->i", gaps, gaps, out=squares[part])
+        squares[part] = squared_norms(gaps)
     return squares

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .._search.searcher import squared_norms
+
 # torch has no public way to ask. A release that lacks either gets the ordinary operators.
 _transformed = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
 _intercepted = getattr(torch._C, "_len_torch_dispatch_stack", lambda: True)
@@ -47,14 +49,14 @@ class LogSquares(torch.autograd.Function):
     def forward(
         ctx: Any, points: Tensor, others: Tensor | None, chosen: Tensor, sound: Any, readout: Readout
     ) -> Tensor:
-        ours, (floor, slope, shift, mean) = points.detach().numpy(), readout
-        theirs = ours if others is None else others.detach().numpy()
+        ours, (floor, slope, shift, mean) = points.numpy(), readout
+        theirs = ours if others is None else others.numpy()
         n, d = ours.shape[-2:]
         weight = 2 * slope / (n if mean else 1)
         with np.errstate(all="ignore"):
             gaps = theirs.reshape(-1, d).take(chosen.numpy(), 0).reshape(*chosen.shape[:-1], *ours.shape)
             gaps -= ours
-            squares = np.einsum("...d,...d->...", gaps, gaps)
+            squares = squared_norms(gaps)
             squares += floor * (sound.numpy() if isinstance(sound, Tensor) else sound)
             logs = np.log(squares).sum(-1) / n if mean else np.log(squares)
             ctx.kept = chosen, torch.from_numpy(gaps), torch.from_numpy((weight / squares)[..., None])
