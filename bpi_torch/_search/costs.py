@@ -127,7 +127,9 @@ def tree_wins(reference: Tensor, queries: int, k: int, norm: Norm, own: bool) ->
     from .backends.tree import TreeIndex
 
     _, size, d = reference.shape
-    brute, building = _total(FUSED, fused(reference, queries, k, norm, own)), _total(BUILD, build(reference))
+    clumps = clumped(reference)
+    brute = _total(FUSED, fused(reference, queries, k, norm, own, clumps))
+    building = _total(BUILD, build(reference))
 
     def ratio(read: float) -> float:
         return (building + queries * _total(WALK, walk(reference, k, read))) / brute
@@ -138,7 +140,7 @@ def tree_wins(reference: Tensor, queries: int, k: int, norm: Norm, own: bool) ->
 
     # A query reads least if the data lie on a surface, and most if they fill all their columns.
     least, most = min(size, 192.0 + 2 * k), most_read(size, d, k)
-    if ratio(most) > _CLOSE and ratio(least) < _CLUMPS and clumped(reference):
+    if ratio(most) > _CLOSE and ratio(least) < _CLUMPS and clumps:
         return ratio(read(1)) < _CLUMPS  # in a thinned sample, the leaves would straddle the clumps
     for step in (min(_MOST_THINNING, max(1, size // _LEAST_PROBE_ROWS)), 1):
         if ratio(most) < _CLOSE or ratio(least) > _HOPELESS:

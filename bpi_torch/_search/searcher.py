@@ -15,6 +15,6 @@ __all__ = [
     "product_dtype",
     "select",
     "select_on_cpu",
-    "squared_norms",
     "shortest",
+    "squared_norms",
 ]

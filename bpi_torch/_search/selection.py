@@ -132,7 +132,7 @@ def _on_a_short_line(reference: Tensor, query: Tensor | None, ranks: Sequence[in
     """Without waiting for a compiler."""
     if query is None and len(ranks) == 1 and ranks[0] <= _MOST_LINE_PASSES:
         return torch.from_numpy(small_batch.on_a_line(reference, ranks[0]))
-    found = _if_compiled(lambda: _searched(SortedIndex, reference, query, ranks, _SCRATCH))
+    found = cache.if_compiled(lambda: _searched(SortedIndex, reference, query, ranks, _SCRATCH))
     return _searched(TorchLineIndex, reference, query, ranks, _SCRATCH) if found is None else found
 
 
@@ -143,17 +143,7 @@ def _by_kernels_at_hand(reference: Tensor, query: Tensor | None, ranks: Sequence
         return None
     name = costs.choose_kernels(reference, sides[-1].shape[1], ranks[-1], "euclidean", query is None)
     search = Search(name, progress=False)
-    return _if_compiled(lambda: _by_rank(search.over(reference).knn(query, ranks, indices=True)[1]))
-
-
-def _if_compiled(search: Callable[[], Tensor]) -> Tensor | None:
-    before = cache.may_compile.set(False)
-    try:
-        return search()
-    except cache.NotCompiledError:
-        return None
-    finally:
-        cache.may_compile.reset(before)
+    return cache.if_compiled(lambda: _by_rank(search.over(reference).knn(query, ranks, indices=True)[1]))
 
 
 def _searched(

@@ -128,7 +128,9 @@ def _scores(theirs: np.ndarray, ours: np.ndarray, double: bool) -> tuple[np.ndar
     return scores.reshape(-1, m), squares.ravel(), math.sqrt(largest)
 
 
-def _minus_twice(left: np.ndarray, right: np.ndarray, out: np.ndarray, bias: np.ndarray | None = None) -> None:
+def _minus_twice(
+    left: np.ndarray, right: np.ndarray, out: np.ndarray, bias: np.ndarray | None = None
+) -> None:
     """Set ``out`` to any ``bias`` less twice the products of the rows. Autocast leaves such calls alone."""
     target, multiply = torch.from_numpy(out), torch.baddbmm
     sides = torch.from_numpy(left), torch.from_numpy(right.swapaxes(1, 2))

@@ -77,11 +77,7 @@ class DenseIndex(BudgetedIndex):
             reference = self.reference[tile.problems]
             return direct.count(reference, query[tile], radius[tile], strict, self.norm, self.scratch)
 
-        parts = []
-        for part in self.tiles(len(query), query.shape[1], height, work):
-            parts.append(part.flatten())
-            advance(part.numel())
-        return torch.cat(parts).view(radius.shape)
+        return self.counts(radius, height, work, advance)
 
     def _width(self, k: int) -> int | None:
         """How many candidates to fetch. None where they would save nothing over differences."""

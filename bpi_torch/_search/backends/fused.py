@@ -17,7 +17,7 @@ from ..cpu import pairs, sorting
 from ..cpu.filter import TALL, Rules, tile
 from ..cpu.panels import MOST_SHORT_COLUMNS, PANEL, Side, pack, short_error
 from ..cpu.ranking import FEW
-from ..cpu.results import results
+from ..cpu.results import results, tensors
 from ..cpu.select import PADDING
 from ..cpu.shortlist import Shortlist, finish, room_for, sweep
 from ..cpu.sieve import BLOCK, grid
@@ -52,18 +52,19 @@ class FusedIndex(Index):
     name = "fused"
 
     def blocks(self, query: Tensor | None, ranks: Sequence[int], indices: bool) -> Iterator[Block]:
-        return _Search(self, query, ranks, indices).blocks()
+        for first, distances, found in _Search(self, query, ranks, indices).parts():
+            rows = torch.from_numpy(np.arange(first, first + len(distances)))
+            yield Block(rows, *tensors(distances, found, indices, -1))
 
     def knn(
         self, query: Tensor | None, ranks: Sequence[int], indices: bool, advance: Advance
     ) -> tuple[Tensor, Tensor | None]:
         search = _Search(self, query, ranks, indices)
-        shape = (*search.asking.points.shape[:2], len(ranks))
-        distances, found = search.whole = results(self.reference, shape[0] * shape[1], len(ranks), indices)
+        batch, count, _ = search.asking.points.shape
+        search.whole = results(self.reference, batch * count, len(ranks), indices)
         for part in search.parts():
             advance(len(part[1]))
-        named = torch.from_numpy(found.reshape(shape)) if indices else None
-        return torch.from_numpy(distances.reshape(shape)), named
+        return tensors(*search.whole, indices, batch, count)
 
     def count(self, query: Tensor | None, radius: Tensor, strict: bool, advance: Advance = ignore) -> Tensor:
         # Where its boxes prune nothing, the tree is a vectorised brute force with the same distances.
@@ -215,11 +216,6 @@ class _Search:
         )
         sweep(probes, self.offering, shortlist, (0, 0), rows, (0, size), *options)
         return bool(budget[0] >= 0)
-
-    def blocks(self) -> Iterator[Block]:
-        for first, distances, found in self.parts():
-            rows = torch.from_numpy(np.arange(first, first + len(distances)))
-            yield Block(rows, torch.from_numpy(distances), torch.from_numpy(found) if self.indices else None)
 
     def parts(self) -> Iterator[Table]:
         batch, count, d = self.asking.points.shape

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import platform
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -56,22 +57,21 @@ class PlainIndex(TileBudget):
 
     name = "small"
 
-    def _tiles(self, query: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
+    def _height(self) -> int:
+        return min(_MOST_PAIRS, self.scratch // 64) // self.reference.shape[1]
+
+    def _table(self, query: Tensor | None, tile: Tile) -> tuple[Tensor, Tensor]:
         """``(n,)`` queries of the flattened batch, and their ``(n, M)`` approximate distances."""
-        points = self.reference if query is None else query
-        (batch, count, _), power = points.shape, 2 if self.norm == "euclidean" else math.inf
-
-        def height() -> int:
-            return min(_MOST_PAIRS, self.scratch // 64) // self.reference.shape[1]
-
-        def work(tile: Tile) -> tuple[Tensor, Tensor]:
-            sides = points[tile], self.reference[tile.problems]
-            table = torch.cdist(*sides, power, "donot_use_mm_for_euclid_dist")
-            if query is None:
-                table.diagonal(tile.rows.start, 1, 2).fill_(math.nan)  # sorts last, and is within no radius
-            return tile.positions(count, points.device), table.flatten(0, 1)
-
-        return self.tiles(batch, count, height, work)
+        points, power = (
+            self.reference if query is None else query,
+            2 if self.norm == "euclidean" else math.inf,
+        )
+        table = torch.cdist(
+            points[tile], self.reference[tile.problems], power, "donot_use_mm_for_euclid_dist"
+        )
+        if query is None:
+            table.diagonal(tile.rows.start, 1, 2).fill_(math.nan)  # sorts last, and is within no radius
+        return tile.positions(points.shape[1], points.device), table.flatten(0, 1)
 
     def _error(self, distances: Tensor) -> Tensor:
         """A bound on the difference between an approximate distance of this size and the exact one."""
@@ -91,7 +91,8 @@ class PlainIndex(TileBudget):
 
     def blocks(self, query: Tensor | None, ranks: Sequence[int], indices: bool) -> Iterator[Block]:
         wanted, k = np.array(ranks) - 1, ranks[-1]
-        for places, table in self._tiles(query):
+        batch, count, _ = (self.reference if query is None else query).shape
+        for places, table in self.tiles(batch, count, self._height, partial(self._table, query)):
             last = torch.from_numpy(np.partition(table.numpy(), k - 1)[:, k - 1 : k])
             width = int((table <= last + 2 * self._error(last)).sum(1).max())
             distances, rows = table.topk(width, largest=False, sorted=False)
@@ -101,13 +102,13 @@ class PlainIndex(TileBudget):
             yield Block(places, distances.gather(1, order), rows.gather(1, order) if indices else None)
 
     def count(self, query: Tensor | None, radius: Tensor, strict: bool, advance: Advance = ignore) -> Tensor:
-        counts = []
-        for places, table in self._tiles(query):
+        def work(tile: Tile) -> Tensor:
+            places, table = self._table(query, tile)
             reach = radius.take(places).unsqueeze(1)
             if self.norm == "euclidean":
                 i, rows = ((table - reach).abs_() <= self._error(reach)).nonzero().unbind(1)
                 if len(rows):
                     table[i, rows] = self._measure(query, places[i], rows)
-            counts.append(within(table, reach, strict).sum(1))
-            advance(len(places))
-        return torch.cat(counts).view(radius.shape)
+            return within(table, reach, strict).sum(1)
+
+        return self.counts(radius, self._height, work, advance)

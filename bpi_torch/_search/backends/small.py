@@ -34,14 +34,9 @@ _spent = 0.0  # seconds of searching without kernels, since they were last compi
 def _either(seconds: float, compiled: Callable[[], Result], plain: Callable[[], Result]) -> Result:
     """Go without kernels until that has cost as much as getting them. The loss is then at most twofold."""
     global _spent
-    if cache.in_memory or (_spent + seconds > _LOADING_SECONDS and cache.filled()):
-        before = cache.may_compile.set(False)
-        try:
-            return compiled()
-        except cache.NotCompiledError:
-            pass
-        finally:
-            cache.may_compile.reset(before)
+    at_hand = cache.in_memory or (_spent + seconds > _LOADING_SECONDS and cache.filled())
+    if at_hand and (result := cache.if_compiled(compiled)) is not None:
+        return result
     if _spent > _COMPILING_SECONDS:
         _spent = 0.0
         return compiled()

@@ -9,11 +9,14 @@ import logging
 import os
 import stat
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
+from typing import TypeVar
 
 from .. import sealed
+
+Result = TypeVar("Result")
 
 _HERE = Path(__file__).parent
 _REMEDY = "Set NUMBA_CACHE_DIR to a writable folder that lasts, and run `bpi compile` to fill it."
@@ -25,6 +28,17 @@ in_memory: set[str] = set()
 
 class NotCompiledError(Exception):
     """A kernel is not in the cache, and ``may_compile`` is false."""
+
+
+def if_compiled(search: Callable[[], Result]) -> Result | None:
+    """The result of a search, or None if it would have to compile a kernel."""
+    before = may_compile.set(False)
+    try:
+        return search()
+    except NotCompiledError:
+        return None
+    finally:
+        may_compile.reset(before)
 
 
 @functools.cache

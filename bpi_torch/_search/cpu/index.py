@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._progress import Advance
 from ..protocol import Block, Index
-from .results import Span, results
+from .results import Span, results, tensors
 from .threads import run_spans, spans, stream
 
 _BLOCK_VALUES = 2**19
@@ -39,8 +39,7 @@ class SpanIndex(Index):
             places = np.empty(span[1] - span[0], np.int64)
             distances, found = results(self.reference, len(places), len(ranks), indices)
             search(Span(wanted, *span, places, distances, found))
-            named = torch.from_numpy(found) if indices else None
-            return Block(torch.from_numpy(places), torch.from_numpy(distances), named)
+            return Block(torch.from_numpy(places), *tensors(distances, found, indices, -1))
 
         total = (self.reference if query is None else query).shape[:2].numel()
         return stream(work, spans(total, least, min(most, max(64, values // len(ranks)))))
@@ -55,5 +54,4 @@ class SpanIndex(Index):
         run_spans(
             lambda a, b: search(Span(wanted, a, b, np.empty(0, np.int64), distances, found)), tasks, advance
         )
-        named = torch.from_numpy(found).view(batch, size, -1) if indices else None
-        return torch.from_numpy(distances).view(batch, size, -1), named
+        return tensors(distances, found, indices, batch, size)

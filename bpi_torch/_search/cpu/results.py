@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .emit import primitive, repeat
@@ -30,6 +31,16 @@ def results(like: Tensor, rows: int, width: int, indices: bool) -> tuple[np.ndar
     """Room for distances, and for indices if they are wanted."""
     # NumPy asks for huge pages, which makes scattered writes to a large result much cheaper.
     return np.empty((rows, width), f"f{like.element_size()}"), np.empty((rows * indices, width), np.int64)
+
+
+def tensors(
+    distances: np.ndarray, indices: np.ndarray, named: bool, *shape: int
+) -> tuple[Tensor, Tensor | None]:
+    """Such results as tensors, with rows in this shape."""
+    whole = *shape, distances.shape[1]
+    return torch.from_numpy(distances.reshape(whole)), torch.from_numpy(
+        indices.reshape(whole)
+    ) if named else None
 
 
 def prefetch(distances: Memory, indices: Memory, row: Value) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from ..._progress import Advance
 from ..own import QueryIndex
 from ..protocol import Index
 
@@ -84,6 +85,16 @@ class TileBudget(Index):
             size, result = self.attempt(step)
             done += size
             yield result
+
+    def counts(
+        self, radius: Tensor, height: Callable[[], int], work: Callable[[Tile], Tensor], advance: Advance
+    ) -> Tensor:
+        """What ``work`` counts in all :meth:`tiles`, in the shape of ``radius``."""
+        parts = []
+        for part in self.tiles(len(radius), radius.shape[1], height, work):
+            parts.append(part.flatten())
+            advance(part.numel())
+        return torch.cat(parts).view(radius.shape)
 
 
 class BudgetedIndex(TileBudget, QueryIndex):
