@@ -37,6 +37,7 @@ def random_cell(rng: random.Random) -> Cell:
         )
         kind = rng.choice(KINDS)
         most = _MOST_WORK * (20 if kind == "low-rank" else 1)  # where a tree prunes, it may outgrow the cache
+        most *= 4 if size > 8000 and d <= 128 else 1  # the sieve needs room
         if size * (size * (d + 16) + 10 * k * (d + 200)) <= most:
             return Cell(size, d, k, rng.choice(DTYPES), kind)
 

@@ -16,9 +16,9 @@ from . import subsample
 from .protocol import Norm
 
 # Each weighs the terms that the function of its name returns.
-BUILD = (9.2e4, 0.99, 0.29, 0.16)
-WALK = (97.0, 0.063, 0.065, 0.032, 6.4, 0.44, 0.022, 0.5)
-FUSED = (8.7e4, 2.3, 0.39, 0.031, 0.019, 0.016, 350.0, 26.0, 0.26, 0.008, 5.0)
+BUILD = (9.6e4, 0.88, 0.18, 0.22)
+WALK = (49.0, 0.093, 0.048, 0.011, 4.0, 0.4, 0.01, 1.2)
+FUSED = (1.9e5, 2.1, 0.18, 0.023, 0.015, 0.024, 440.0, 14.0, 0.24, 0.015, 21.0)
 
 SMALL_SECONDS = 0.75  # a search that takes no longer without kernels never waits for a compiler
 
