@@ -26,7 +26,6 @@ _CACHE_BYTES = 2**25  # a tree of this size is read from main memory
 _CLOSE = 1.15  # a probe that cannot gain more than this is not worth its own cost
 _HOPELESS = 0.72  # few data let a tree read its least, so that case has to promise more
 _CLUMPS = 1.3  # brute force takes about this much longer on clumps, whose scores are hard to tell apart
-_READS_A_NEIGHBOUR = 48
 _MOST_SIEVED_COLUMNS = 128  # beyond, the sieve seldom pays
 _MOST_THINNING = 8
 _LEAST_PROBE_ROWS = 256
@@ -43,18 +42,12 @@ def build(reference: Tensor) -> tuple[float, ...]:
     return 1 / batch, moves, moves * _words(reference), moves * d
 
 
-def in_packets(k: int, read: float) -> bool:
-    """Whether queries that read so much should walk together, which reads faster but ranks slower."""
-    from .cpu.ranking import FEW
-    from .cpu.tree_few import MOST
-
-    return k <= FEW or (k <= MOST and read > _READS_A_NEIGHBOUR * k)
-
-
 def walk(reference: Tensor, k: int, read: float) -> tuple[float, ...]:
     """For one query that reads ``read`` points and box edges."""
+    from .cpu import tree_few
+
     size, words = reference.shape[1], _words(reference)
-    alone, far = not in_packets(k, read), min(1, 4 * size * words / _CACHE_BYTES)
+    alone, far = not tree_few.pays(k, read), min(1, 4 * size * words / _CACHE_BYTES)
     return (
         1,
         read,
@@ -109,13 +102,10 @@ def clumped(reference: Tensor) -> bool:
     return points.shape[2] >= 12 and subsample.closeness(points, subsample.centre(points)) < 0.05
 
 
-def most_read(size: int, d: int, k: int) -> float:
-    """What a query reads if the data fill their columns."""
-    return min(1.15 * size, 100 + (k + 30) * 1.9 ** min(d, 64))
-
-
 def expected_seconds(reference: Tensor, queries: int, k: int, norm: Norm, own: bool) -> float:
     """Of one thread for the whole batch, from the shape and dtype alone: the data fill their columns."""
+    from .cpu.tree_measure import most_read
+
     batch, size, d = reference.shape
     walking = queries * _total(WALK, walk(reference, k, most_read(size, d, k)))
     brute = _total(FUSED, fused(reference, queries, k, norm, own))
@@ -125,6 +115,7 @@ def expected_seconds(reference: Tensor, queries: int, k: int, norm: Norm, own: b
 def tree_wins(reference: Tensor, queries: int, k: int, norm: Norm, own: bool) -> bool:
     """Where the shape leaves a doubt, a small tree shows how well the data let it prune."""
     from .backends.tree import TreeIndex
+    from .cpu.tree_measure import most_read
 
     _, size, d = reference.shape
     clumps = clumped(reference)

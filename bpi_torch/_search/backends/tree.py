@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ..._errors import InputError
 from ..._progress import Advance, ignore
-from .. import costs
 from ..cpu import tree_batch, tree_build, tree_count, tree_few, tree_many
 from ..cpu.index import Search, SpanIndex
 from ..cpu.ranking import FEW
@@ -19,7 +18,7 @@ from ..cpu.results import Span, results
 from ..cpu.simd import VECTOR_BYTES
 from ..cpu.threads import aligned, run, run_spans, spans
 from ..cpu.tree_build import DEPTH, FAN, LEAF, Tree, middle
-from ..cpu.tree_measure import Queries
+from ..cpu.tree_measure import Queries, most_read
 from ..cpu.tree_packet import PACKET, packet
 from ..protocol import MOST_CPU_ROWS, Norm
 
@@ -107,8 +106,8 @@ class TreeIndex(SpanIndex):
     def _packets_pay(self, queries: int, k: int) -> bool:
         batch, size, d = self.reference.shape
         dense = batch * queries >= _LEAST_QUERIES and queries * LEAF >= 4 * size
-        possible = dense and costs.in_packets(k, costs.most_read(size, d, k))
-        return k <= FEW or (possible and costs.in_packets(k, self.scanned(k)))
+        possible = dense and tree_few.pays(k, most_read(size, d, k))
+        return k <= FEW or (possible and tree_few.pays(k, self.scanned(k)))
 
     def _searcher(self, query: Tensor | None, k: int) -> Search:
         queries = self._arrange(query)

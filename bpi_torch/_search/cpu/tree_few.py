@@ -28,6 +28,7 @@ from .tree_packet import Packet, ancestor, gather, traverse
 
 MOST = 128
 
+_READS_A_NEIGHBOUR = 48
 _SLOT, _QUERY = 32, 48  # a hit holds a bit for each candidate, then from these bits on its slot and its query
 
 Candidate = tuple[Value, Value]
@@ -43,6 +44,11 @@ class Nearest(NamedTuple):
     found: Any  # (queries, LEAF): the reduced distances of each hit's slot
     lanes: Any  # (d, lanes): a run of queries, column by column
     read: Any  # (1,): a count of points and box edges
+
+
+def pays(k: int, read: float) -> bool:
+    """Whether queries that read so much should walk together, which reads faster but ranks slower."""
+    return k <= FEW or (k <= MOST and read > _READS_A_NEIGHBOUR * k)
 
 
 def scratch(packet: Packet, k: int = FEW) -> Nearest:

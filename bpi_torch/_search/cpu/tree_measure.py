@@ -28,6 +28,11 @@ class Queries(NamedTuple):
         return self.homes.shape[0].equals(0)
 
 
+def most_read(size: int, d: int, k: int) -> float:
+    """About how many points and box edges a query reads, if the data fill their columns."""
+    return min(1.15 * size, 100 + (k + 30) * 1.9 ** min(d, 64))
+
+
 def fetch(tree: Tree, queries: Queries, problem: Value, at: Value, x: Memory) -> list[Value]:
     """Copy a query to ``x``. Returns its row in the flattened batch, and its leaf in its problem."""
     _, leaves, d, _ = tree.tiles.shape
