@@ -43,8 +43,8 @@ def drawn():
 @given(st.integers(1, 10**9), st.integers(1, 2000))
 def test_only_samples_that_are_both_large_and_wide_lose_rows(size, d):
     rows = budget.affordable_rows(size, d)
-    assert rows == size if d <= 8 else min(size, 2**16) <= rows <= size
-    assert rows * min(rows, 16 * 2**d) <= 4096 * max(size, 2**20)
+    assert rows == size if d <= 8 else min(size, 10**5) <= rows <= size
+    assert rows * min(rows, 16 * 2**d) <= max(4096 * size, 10**10)
 
 
 @pytest.mark.usefixtures("small_budget")

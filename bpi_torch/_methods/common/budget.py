@@ -20,7 +20,7 @@ from .outcome import Job, Outcome
 
 _LEAF = 16
 _COMPARISONS_A_ROW = 2**12  # all that 8 columns need
-_LEAST_COMPARISONS = 2**32  # all that 65,536 rows need
+_LEAST_COMPARISONS = 10**10  # all that 100,000 rows need
 
 
 def affordable_rows(size: int, d: int) -> int:
