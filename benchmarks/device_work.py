@@ -276,7 +276,7 @@ def main() -> None:
             mixed_table,
             normal,
             (300 if args.quick else 3000, 1),
-            (None, 29, None, None, None),
+            targets.DEVICE_TABLE,
         ),
         f"Entropy, {problems:,} x 500 x 3": (bpi.entropy, normal, (problems, 500, 3), {}),
         f"Information, {problems:,} x 500 pairs": (information, normal, (problems, 500, 2), {}),

@@ -19,7 +19,9 @@ import torch
 
 Result = TypeVar("Result")
 
-_GROUP_ROWS, _DEVICE_GROUP_ROWS = 2**17, 2**20  # budgets of memory
+_GROUP_ROWS = 2**17  # a budget of memory
+# The same on a device, for small problems and for large ones, whose rows have fewer neighbours.
+_DEVICE_GROUP_ROWS, _DEVICE_PROBLEMS = (2**20, 2**25), 4
 _LEAST_GROUP_ROWS = 2**14  # with fewer, threads mostly wait for the interpreter
 
 
@@ -28,7 +30,8 @@ def in_groups(
 ) -> Iterator[Result]:
     """The results of ``work``, in order, for slices that cover ``problems`` of so many ``rows`` each."""
     on_cpu = device.type == "cpu"
-    count = -(-problems // max(1, (_GROUP_ROWS if on_cpu else _DEVICE_GROUP_ROWS) // rows))
+    least, most = (_GROUP_ROWS, _GROUP_ROWS) if on_cpu else _DEVICE_GROUP_ROWS
+    count = -(-problems // max(1, min(max(least, _DEVICE_PROBLEMS * rows), most) // rows))
     threads = torch.get_num_threads()
     enough = problems >= 2 * threads and problems * rows >= _LEAST_GROUP_ROWS * threads
     pool = _pool(threads, os.getpid()) if on_cpu and threads > 1 and enough and rows <= _GROUP_ROWS else None

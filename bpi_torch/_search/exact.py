@@ -38,6 +38,7 @@ class Search:
         progress: True, False, or None for a bar on long work in a terminal.
         used: The names of the back ends that have run, in order.
         period: Of the columns that are searched; see :meth:`periodic`.
+        reach: A rough bound on the :func:`magnitude` of the points, if one is known; see :meth:`within`.
     """
 
     backend: str = "auto"
@@ -46,6 +47,7 @@ class Search:
     progress: bool | None = None
     used: list[str] = field(default_factory=list, compare=False)
     period: Period = ()
+    reach: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("backend", self.backend, ("auto", *choice.BACKENDS))
@@ -54,12 +56,13 @@ class Search:
         """The same for points whose distances are taken the short way round in the columns with a period."""
         return self if period == self.period else replace(self, period=period)
 
-    def over(self, reference: Tensor, norm: Norm = "euclidean", reach: float | None = None) -> Searcher:
-        """Searches of finite float32 or float64 points ``(B, M, d)``. The index is built once, on demand.
+    def within(self, reach: float | None) -> Search:
+        """The same for points of about this size, which then need no look. A look makes a device wait."""
+        return replace(self, reach=reach)
 
-        ``reach``, a rough bound on their :func:`magnitude`, spares a look at them.
-        """
-        return Searcher(self, reference, norm, reach)
+    def over(self, reference: Tensor, norm: Norm = "euclidean") -> Searcher:
+        """Searches of finite float32 or float64 points ``(B, M, d)``. The index is built once, on demand."""
+        return Searcher(self, reference, norm)
 
     def name(
         self, reference: Tensor, queries: int, k: int, norm: Norm, own: bool, periodic: bool = False
@@ -112,9 +115,9 @@ class Searcher:
     query depends.
     """
 
-    def __init__(self, search: Search, reference: Tensor, norm: Norm, reach: float | None) -> None:
+    def __init__(self, search: Search, reference: Tensor, norm: Norm) -> None:
         self.search, self.reference, self.norm = search, reference, norm
-        self._largest = max((magnitude(reference) if reach is None else reach, *search.period))
+        self._largest = max((search.reach or magnitude(reference), *search.period))
         self._built: tuple[float, Index] | None = None
 
     def knn(

@@ -44,7 +44,7 @@ def test_the_counter_sees_what_is_planted(work):
     assert planted["numpy"]["host array"] >= 8 * 10**6
 
 
-@pytest.mark.parametrize(("name", "launches", "waits"), [("entropy", 720, 13), ("information", 340, 10)])
+@pytest.mark.parametrize(("name", "launches", "waits"), [("entropy", 300, 6), ("information", 340, 9)])
 def test_the_defaults_keep_their_rows_on_the_device(work, name, launches, waits):
     small, large = work[name]
     for counts in (small, large):

@@ -6,6 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import signal
 
 import bpi_torch as bpi
 from bpi_torch import _parallel
@@ -192,3 +193,17 @@ def test_a_shift_changes_nothing_and_a_scale_adds_its_log(method, d, shift, log_
     before, after = (bpi.entropy(each, method=method) for each in (x, (x + shift) * math.exp(log_scale)))
     assert_allclose(after.value - d * log_scale, before.value, atol=1e-5)
     assert_allclose(after.error, before.error, rtol=1e-4)
+
+
+def test_a_slow_series_has_an_interval_for_the_few_rows_that_it_is_worth():
+    """Its 2000 rows are worth about 20, which understates the entropy by more than any k can show."""
+    steps = np.random.default_rng(0).standard_normal((200, 2600, 1))
+    series = signal.lfilter([math.sqrt(1 - 0.98**2)], [1, -0.98], steps, axis=1)[:, 600:]
+    found = bpi.entropy(series, window=100)
+    assert covers(found, NORMAL, 0.88)
+    assert found.error.mean() < 1.5 * rmse(found, NORMAL)
+
+
+def test_a_functional_written_in_numpy_is_told_to_use_torch():
+    with pytest.raises(bpi.InputError, match="Write g in torch"):
+        bpi.functional(normal(100, 1), lambda f, x: np.log(f))

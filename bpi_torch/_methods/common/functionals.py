@@ -178,7 +178,15 @@ class Expectation(Functional):
     def g(self, log_f: Tensor, x: Tensor | None, level: Tensor) -> Tensor:
         assert x is not None
         f = log_f.exp().flatten()
-        values = self.function(f, x.double().reshape(len(f), -1))
+        try:
+            values = self.function(f, x.double().reshape(len(f), -1))
+        except (RuntimeError, TypeError) as error:
+            if "numpy" not in str(error):
+                raise
+            raise InputError(
+                "g handed its tensors to NumPy, which cannot give their derivatives. Write g in torch, as in "
+                "lambda f, x: torch.log(f)."
+            ) from error
         if not isinstance(values, Tensor) or values.shape not in (f.shape, (len(f), 1), ()):
             got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
             raise InputError(

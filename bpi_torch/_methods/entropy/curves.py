@@ -33,6 +33,7 @@ class Curve:
     Attributes:
         ranks: The values of k.
         size: The number of rows.
+        hidden: The number of other rows on which each depends, and which a window hides from it.
         d: The number of columns.
         power: The functional's power of the volume.
         values: ``(B, R)``.
@@ -50,6 +51,7 @@ class Curve:
 
     ranks: Sequence[int]
     size: int
+    hidden: float
     d: int
     power: float
     values: Tensor
@@ -96,8 +98,8 @@ def curves(
     """Each functional's curve for ``x`` ``(B, T, d)``, with the density of a frame, of margins, or both."""
     chosen = needed_ranks(functionals, ranks)
     sums = [_Sums(x, each, ranks, chosen, window, frame is not None, margins) for each in functionals]
-    volumes = None
-    for rows, radii in _radii(x, frame, ranks, search, window):
+    volumes, held = None, len(ranks if margins else ranks[chosen])
+    for rows, radii in _radii(x, frame, ranks, search, window, held):
         log_volume = radii[..., chosen]
         if frame:
             frame.check_resolution(radii, rows)
@@ -118,26 +120,27 @@ def curves(
 
 
 def _radii(
-    x: Tensor, frame: Frame | None, ranks: Sequence[int], search: Search, window: Window
+    x: Tensor, frame: Frame | None, ranks: Sequence[int], search: Search, window: Window, held: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Rows ``(B, n)`` of the flat batch and their radii ``(B, n, R)``, which are 0 without a frame.
 
-    A single problem streams.
+    A single problem streams. The work on a row is taken to hold ``held`` float64 numbers at once.
     """
     batch, size, _ = x.shape
     found: Iterable[tuple[Tensor, Tensor]]
     if frame and batch == 1:
-        blocks = search.over(frame.points, frame.norm, frame.reach).blocks(None, ranks, window=window)
+        blocks = search.within(frame.reach).over(frame.points, frame.norm).blocks(None, ranks, window=window)
         found = ((block.rows.unsqueeze(0), block.distances.unsqueeze(0)) for block in blocks)
     else:
         radii = x.new_zeros((), dtype=torch.float64).expand(batch, size, len(ranks))
         if frame:
-            radii = search.over(frame.points, frame.norm, frame.reach).knn(None, ranks, window=window)[0]
+            radii = (
+                search.within(frame.reach).over(frame.points, frame.norm).knn(None, ranks, window=window)[0]
+            )
         found = [(torch.arange(batch * size, device=x.device).view(batch, size), radii)]
     for rows, radii in found:
-        # Only torch's own work on the CPU gains by chunks that fit the cache.
-        chunked = x.is_cpu and not cpu.pays(x)
-        for part in row_chunks(rows.shape[1], batch * len(ranks)) if chunked else [slice(None)]:
+        # Kernels keep to the cache by themselves.
+        for part in [slice(None)] if cpu.pays(x) else row_chunks(rows.shape[1], batch * held, x.device):
             yield rows[:, part], radii[:, part]
 
 
@@ -222,6 +225,7 @@ class _Sums:
         return Curve(
             ranks=self.ranks,
             size=size,
+            hidden=size - 1 - self.m,
             d=d,
             power=self.functional.power,
             values=self._values(ball_entropy),

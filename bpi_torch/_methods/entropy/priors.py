@@ -92,7 +92,8 @@ def unresolved_variance(curve: Curve, constants: EntropyConstants) -> Tensor:
     tails = constants.joint_tails * size ** (-1 / max(d, 3)) * exposure + constants.marginal_tails / size**0.5
     tails = tails * varentropy + constants.tail_leverage * curve.leverage * varentropy.clamp(max=2)
     tails = (curve.tail_power.clamp(0, 1) * tails).square()
-    second_order = (d / size) ** 2
+    # Rows that depend on each other show fewer sides of their law than their number suggests.
+    second_order = ((d + curve.hidden / 2) / size) ** 2
 
     of_log_f = (curvature + undetected + nonlocal_balls) * exposure**2 + tails + second_order
     return of_log_f * curve.slope_size.square()

@@ -26,6 +26,10 @@ from ..._search.searcher import Search, Searcher, shortest
 from .thinned_counts import LEAST_COLUMNS, LEAST_ROWS, thinned_log_counts
 
 
+Gap = Tensor | float
+"""How far apart the classes are set."""
+
+
 class Space(NamedTuple):
     """A marginal space, whose log count enters the terms with the factor ``weight``."""
 
@@ -126,13 +130,15 @@ def _digamma(counts: Tensor, shift: float, dtype: torch.dtype) -> Tensor:
     return table.index_select(0, counts.flatten()).view(counts.shape)
 
 
-def _label_gap(parts: Sequence[Table]) -> float:
+def _label_gap(parts: Sequence[Table]) -> Tensor:
     """A power of two above twice any distance between numbers."""
-    largest = max((float(part.numbers.abs().max()) for part in parts if part.width), default=0.0)
-    return 2.0 ** math.frexp(4 * largest + 1)[1]
+    sizes = [torch.linalg.vector_norm(part.numbers, math.inf) for part in parts if part.width]
+    largest = torch.stack(sizes).amax() if sizes else parts[0].numbers.new_zeros(())
+    bound = 4 * largest + 1
+    return bound / bound.frexp().mantissa
 
 
-def _embedded(part: Table, gap: float) -> Tensor:
+def _embedded(part: Table, gap: Gap) -> Tensor:
     if not part.discrete:
         return part.numbers
     return torch.cat([part.numbers, part.merged().labels.to(part.numbers.dtype) * gap], 2)
@@ -143,11 +149,11 @@ def _period(part: Table) -> Period:
     return part.period and part.period + (0.0,) * part.discrete
 
 
-def _searcher(part: Table, gap: float, search: Search) -> Searcher:
+def _searcher(part: Table, gap: Gap, search: Search) -> Searcher:
     return search.periodic(_period(part)).over(_embedded(part, gap), "max")
 
 
-def _counts(part: Table, radii: Tensor, gap: float, search: Search, window: Window) -> Tensor:
+def _counts(part: Table, radii: Tensor, gap: Gap, search: Search, window: Window) -> Tensor:
     """How many rows beyond the window lie strictly inside each cube. It broadcasts to ``radii``."""
     batch, _, rows = radii.shape
     if part.width:

@@ -79,6 +79,7 @@ def information_curve(
 
     The last result is the dimension ``(B, len(parts))`` that each variable fills, with the condition.
     """
+    search = search.within(1.0)
     filled = [filled_dimension(joined([part, given]).numbers, search, window) for part in parts]
     dimension, thin = (torch.stack(each, 1) for each in zip(*filled, strict=True))
     circles = any(part.period for part in (*parts, given))

@@ -128,9 +128,8 @@ def _overfit(freedom: Tensor, widths: Sequence[int]) -> Tensor:
 def within_classes(points: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     """``points`` ``(B, T, d)`` less the means of their classes, and the degrees of freedom ``(B,)`` left."""
     codes, sizes = cells(labels)
-    sums = points.new_zeros(int(codes.max()) + 1, points.shape[2]).index_put_(
-        (codes,), points, accumulate=True
-    )
+    classes = int(codes.max()) + 1 if codes.is_cpu else codes.numel()  # to ask a device would make it wait
+    sums = points.new_zeros(classes, points.shape[2]).index_put_((codes,), points, accumulate=True)
     return points - sums[codes] / sizes[..., None], (1 - sizes.double().reciprocal()).sum(1)
 
 
