@@ -206,4 +206,4 @@ def test_a_slow_series_has_an_interval_for_the_few_rows_that_it_is_worth():
 
 def test_a_functional_written_in_numpy_is_told_to_use_torch():
     with pytest.raises(bpi.InputError, match="Write g in torch"):
-        bpi.functional(normal(100, 1), lambda f, x: np.log(f))
+        bpi.functional(normal(100, 1), lambda f, x: torch.from_numpy(np.log(f.numpy())))

@@ -25,7 +25,6 @@ from ..._samples.window import INDEPENDENT, Window
 from ..._search.searcher import Search, Searcher, shortest
 from .thinned_counts import LEAST_COLUMNS, LEAST_ROWS, thinned_log_counts
 
-
 Gap = Tensor | float
 """How far apart the classes are set."""
 
