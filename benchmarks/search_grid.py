@@ -18,7 +18,7 @@ import numpy as np
 import torch
 
 import bpi_torch as bpi
-from bpi_torch._search.backends.fused import may_be_short
+from bpi_torch._search.backends.fused import may_be_short, may_be_sieved
 from bpi_torch._search.backends.tree import TreeIndex
 from bpi_torch._search.cpu import emit, simd, threads
 
@@ -193,9 +193,12 @@ _SUMS = 12
 
 @emit.primitive
 def _multiply_adds(vectors: simd.Memory, steps: simd.Value, shorts: simd.Value) -> None:
+    """Vectors of 16-bit words are read as bytes."""
     x, first = vectors[_SUMS], [vectors[i] for i in range(_SUMS)]
 
     def spin(short: bool) -> list[simd.Value]:
+        if not x.real:
+            return emit.fold(steps, first, lambda _, sums: [x + s.byte_products(x) for s in sums])
         add = simd.Value.plus_short_products if short else simd.Value.plus_product
         return emit.fold(steps, first, lambda _, sums: [add(x, s, x) for s in sums])
 
@@ -208,13 +211,14 @@ def _spin(vectors: np.ndarray, steps: int, shorts: bool) -> None:
     _multiply_adds(vectors, steps, shorts)
 
 
-def operations(shorts: bool) -> float:
-    """Multiplications and additions a second on all threads, of float32 or of 16-bit integers."""
-    workers, lanes, steps = range(torch.get_num_threads()), simd.VECTOR_BYTES // 4, 10**7
-    vectors = np.full((len(workers), _SUMS + 1, lanes), 0.5, np.float32)
+def operations(width: int) -> float:
+    """Multiplications and additions a second on all threads, of numbers of 4, 2 or 1 bytes."""
+    workers, steps, shorts = range(torch.get_num_threads()), 10**7, width == 2
+    vectors = np.full((len(workers), _SUMS + 1, simd.VECTOR_BYTES // 4), 0.5, np.float32)
+    vectors = vectors.view(np.int16) if width == 1 else vectors
     _spin(vectors[0], 1, shorts)  # compiles it
     spin = steady(lambda: threads.run(lambda i: _spin(vectors[i], steps, shorts), workers))
-    return (4 if shorts else 2) * _SUMS * lanes * steps * len(workers) / spin
+    return 2 * _SUMS * (simd.VECTOR_BYTES // width) * steps * len(workers) / spin
 
 
 def bandwidth() -> float:
@@ -227,10 +231,10 @@ def bandwidth() -> float:
 
 def shares(shrink: int) -> Iterator[tuple[object, ...]]:
     """The work that each algorithm cannot avoid, over the time of the whole call."""
-    limits = {"GFLOP/s": operations(False), "GOP/s": operations(True), "GB/s": bandwidth()}
-    for name, unit in zip(
-        ("float32 multiply-adds", "16-bit multiply-adds", "memory copy"), limits, strict=True
-    ):
+    limits = {"GFLOP/s": operations(4), "GOP/s of 16 bits": operations(2), "GOP/s of 8 bits": operations(1)}
+    limits["GB/s"] = bandwidth()
+    names = "float32 multiply-adds", "16-bit multiply-adds", "8-bit multiply-adds", "memory copy"
+    for name, unit in zip(names, limits, strict=True):
         yield f"Machine: {name}", f"{limits[unit] / 1e9:.3g} {unit}", ""
 
     def row(label: str, amount: float, call: Callable[[], object], unit: str) -> tuple[object, ...]:
@@ -248,7 +252,9 @@ def shares(shrink: int) -> Iterator[tuple[object, ...]]:
         points = torch.from_numpy(sample(Cell(size, d, 16, "float32", "uniform")))
         label, search = f"{size:,} x {d}", partial(bpi.knn, points, k=16, backend=backend, progress=False)
         if backend == "fused":
-            unit = "GOP/s" if may_be_short(d, "euclidean") else "GFLOP/s"
+            sieved = d <= 128 and may_be_sieved(points[None], size, 16, "euclidean", True)
+            whole = "GOP/s of 8 bits" if sieved else "GOP/s of 16 bits"
+            unit = whole if sieved or may_be_short(d, "euclidean") else "GFLOP/s"
             yield row(f"fused, {label}: each pair's dot product", size**2 * d, search, unit)
         elif backend == "sorted":
             yield row(f"sorted, {label}: input and results", size * (4 + 16 * 12), search, "GB/s")
