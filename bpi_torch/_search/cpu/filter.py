@@ -43,15 +43,15 @@ class Tile(NamedTuple):
     limits: Any  # (rows,): the candidates' own bounds
     hits: Any  # (2, rows + 1): the lanes as bits, and the row
     pairs: Any  # (rows * lanes,): a row, shifted left by 8, and a lane
+    measured: Any  # (rows * lanes,): their scores, if they passed the sieve
     offers: Any  # (room,): such pairs, plus MIRRORED if the row is the query
-    offered: Any  # (room,): their score
 
 
 def tile(rows: int, lanes: int) -> Tile:
     room = 2 * rows * lanes + PANEL
     scores, limits = aligned((rows, lanes), np.float32), np.empty(rows, np.float32)
     hits, pairs = np.empty((2, rows + 1), np.int64), np.empty(rows * lanes, np.int32)
-    return Tile(scores, limits, hits, pairs, np.empty(room, np.int32), np.empty(room, np.float32))
+    return Tile(scores, limits, hits, pairs, np.empty(rows * lanes, np.float32), np.empty(room, np.int32))
 
 
 def _sums(
@@ -214,17 +214,17 @@ def _sifted_offers(pairs: _Pairs, tile: Tile, hits: Value, budget: Memory) -> Va
             for side, rows in [(asking, queries), (offering, names)]
         )
         unit, offsets = rules.unit.splat(4), asking.offsets.gather(queries) + offering.offsets.gather(names)
-        tile.scores.by(4)[group] = (
+        tile.measured.by(4)[group] = (
             offsets.converted(unit.converted(_squared_distances(x, y, d)) * unit) + offsets
         )
 
     def offer(mirror: bool, number: Value, state: list[Value]) -> list[Value]:
         place, [end] = tile.pairs.integer(number), state
         lane, row = place & 0xFF, place >> 8
-        score = _counts(rules, mirror, at + lane, first + row).where(tile.scores.scalar(number), math.inf)
+        score = _counts(rules, mirror, at + lane, first + row).where(tile.measured.scalar(number), math.inf)
+        tile.scores.put(row * BLOCK + lane, score)
         for code, bound in [(place, bounds + lane), (place + MIRRORED, row_bounds + row)][: 1 + mirror]:
             tile.offers.put(end, code)
-            tile.offered.put(end, score)
             end = end + (score < bound.scalar(0))
         return [end]
 
@@ -262,8 +262,7 @@ def _scored_offers(pairs: _Pairs, tile: Tile, hits: Value) -> Value:
             valid = _counts(rules, mirror, lanes + at, first + row)
             for code, bound in [(0, bounds[v]), (MIRRORED, row_bounds.scalar(row))][: 1 + mirror]:
                 bits = (valid & (scores < bound)).mask()
-                tile.offers.compress(end, lanes + (row * 256 + code), bits)
-                end = tile.offered.compress(end, scores, bits)
+                end = tile.offers.compress(end, lanes + (row * 256 + code), bits)
         return [end]
 
     return either(rules.mirror, lambda mirror: fold(hits, [hits.like(0)], partial(offer, mirror)))[0]

@@ -138,10 +138,10 @@ def sweep(
                     )
                     for offer in range(count):
                         code = tile.offers[offer]
-                        lane, row = at + (code & 0xFF), first + (code >> 8 & 0xFF)
-                        swap = (lane ^ row) & -np.int64(code >= MIRRORED)
-                        i, name = lane ^ swap, row ^ swap
-                        slot, value = uintp(i - base), tile.offered[offer]
+                        lane, row = code & 0xFF, code >> 8 & 0xFF
+                        swap = (at + lane ^ first + row) & -np.int64(code >= MIRRORED)
+                        i, name = at + lane ^ swap, first + row ^ swap
+                        slot, value = uintp(i - base), tile.scores[uintp(row), uintp(lane)]
                         size = sizes[slot]
                         scores[slot, uintp(size)], names[slot, uintp(size)] = value, name
                         sizes[slot] = size + (value < bounds[slot])
@@ -231,8 +231,11 @@ def finish(
                 measure(query[first:], points, max_norm, labels, counts, waiting, values)
             for lane in range(lanes):
                 i, under = first + lane, 0
+                guess = guesses[i - origin[1]]
+                if guess == np.inf:
+                    continue
                 for j in range(lengths[lane]):
-                    under += values[lane, j] * rules.unit <= guesses[i - origin[1]]
+                    under += values[uintp(lane), uintp(j)] * rules.unit <= guess
                 if under < k:
                     one = slice(lane, lane + 1)
                     lengths[lane] = _measure_all(
