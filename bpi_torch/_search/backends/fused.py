@@ -111,7 +111,7 @@ def _pilot(size: int, d: int, k: int, sieved: bool) -> tuple[int, int]:
     while chance < 1 - _MISSES:
         term, rank = term * mean / rank, rank + 1
         chance += term
-    return (count, rank) if k > FEW and count >= 4 * rank else (0, 0)
+    return (count, rank) if k > FEW and count >= 2 * rank else (0, 0)
 
 
 class _Frame(NamedTuple):
