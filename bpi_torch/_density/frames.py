@@ -32,7 +32,10 @@ class Frame(ABC):
         """float64 log volumes of balls ``(..., R)`` about the points ``rows`` ``(...)`` of the flat batch."""
 
     def summed(self, radius: Tensor, rows: Tensor, chosen: slice) -> tuple[Tensor, Tensor]:
-        """The :meth:`log_volume` of balls ``(B, n, R)``: sums ``(B, R)``, and all at the ``chosen`` ranks."""
+        """The :meth:`log_volume` of balls ``(B, n, R)``: sums ``(B, R)``, and all at the ``chosen`` ranks.
+
+        It may overwrite ``radius``.
+        """
         # With each rank contiguous, what belongs to a row broadcasts and sums in whole vectors.
         log_volume = self.log_volume(radius.movedim(2, 0).contiguous().movedim(0, 2), rows)
         return log_volume.movedim(2, 0).sum(2, dtype=torch.float64).T, log_volume[..., chosen]

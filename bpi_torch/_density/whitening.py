@@ -97,7 +97,7 @@ class Whitened(Frame):
 
     def summed(self, radius: Tensor, rows: Tensor, chosen: slice) -> tuple[Tensor, Tensor]:
         """The logarithms of the radii, and their cascaded sum, keep their precision."""
-        d, logs = self.points.shape[2], self._positive(radius).log()
+        d, logs = self.points.shape[2], self._positive(radius).log_()
         offset = (log_unit_ball(d) - self._log_det).view(-1, 1, 1)
         sums = torch.add(offset[..., 0] * logs.shape[1], logs.sum(1), alpha=d)
         return sums, torch.add(offset, logs[..., chosen], alpha=d)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._search.cpu.emit import primitive, repeat, until
+from ..._search.cpu.emit import primitive, repeat, until, when
 from ..._search.cpu.jit import emitted
 from ..._search.cpu.simd import Memory, Value
 from ..._search.cpu.threads import run, spans
@@ -18,12 +18,13 @@ _LANES, _TERMS_A_ROUND = 16, 4
 
 
 class Balls(NamedTuple):
-    """Of ``(B, n)`` centres. ``volumes`` ``(R, B, n)`` has each row padded to whole vectors."""
+    """Of ``(B, n)`` centres. ``volumes`` ``(r, B, n)`` holds the ranks from ``first`` on, in whole vectors."""
 
     radius: Any  # (B, n, R)
     squares: Any  # the centres' squared norms
     offsets: Any  # what the log volumes of a centre have in common
     volumes: Any
+    first: Any
 
 
 class Law(NamedTuple):
@@ -38,11 +39,13 @@ def summed(
 ) -> tuple[Tensor, Tensor]:
     """A sum is NaN if a series has overflowed."""
     batch, rows, ranks = radius.shape
-    volumes, sums = np.empty((ranks, batch, rows + -rows % _LANES), np.float32), np.empty((batch, ranks))
-    balls = Balls._make([*(each.contiguous().numpy() for each in (radius, squares, offsets)), volumes])
+    kept, sums = range(ranks)[chosen], np.empty((batch, ranks))
+    volumes = np.empty((len(kept), batch, rows + -rows % _LANES), np.float32)
+    arrays = (each.contiguous().numpy() for each in (radius, squares, offsets))
+    balls = Balls._make([*arrays, volumes, kept.start])
     law = Law(*map(np.float32, law))
     run(lambda span: _sum(balls, law, sums, *span), spans(batch, 1 + 2**12 // rows, 1 + 2**16 // rows))
-    return torch.from_numpy(sums), torch.from_numpy(volumes[chosen, :, :rows]).permute(1, 2, 0)
+    return torch.from_numpy(sums), torch.from_numpy(volumes[..., :rows]).permute(1, 2, 0)
 
 
 def _series(a: Value, b: Value, law: Law) -> Value:
@@ -74,7 +77,9 @@ def _add_lanes(balls: Balls, law: Law, sums: Memory, problem: Value, first: Valu
         series, unseen = _series(a, b, law), (a.over(a.like(law.d)) - 1).min(a.like(0))
         share = unseen * unseen - 1
         volume = log(radius) * law.d + log(series) - a + offsets + share * share * law.overfit + series * 0
-        (balls.volumes + ((at * batch + problem) * padded + first)).by(_LANES)[0] = volume
+        place = at - balls.first
+        target = (balls.volumes + ((place * batch + problem) * padded + first)).by(_LANES)
+        when(~(place < 0) & (place < balls.volumes.shape[0]), lambda: target.__setitem__(0, volume))
         wide = sums.by(_LANES).full(0).converted((a.lane_numbers() < rows - first).where(volume, 0))
         sums.put(problem * ranks + at, sums.scalar(problem * ranks + at) + wide.reduce(Value.__add__))
 
