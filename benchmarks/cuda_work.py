@@ -29,9 +29,7 @@ from .tiled_work import Work, cloud
 
 K = 16
 _PACKETS = 400
-_SORT_BYTES = (
-    8 * 2 * 16 + 16
-)  # a point: eight passes that read and write 16 bytes, then the gather of its row
+_SORT_BYTES = 4 * 2 * 12 + 16  # a point: four passes that read and write 12 bytes, and a gather of its row
 _NO_BACKLOG = [("BACKLOG = 3", "BACKLOG = 1")]
 
 

@@ -74,7 +74,8 @@ class Whitened(Frame):
             points.shape, torch.float32 if narrowed else points.dtype, points.device, memory
         )
         for rows in row_chunks(size, batch * d, points.device):
-            scaled = _columns(points[:, rows]).sub_(centre).mul_(scale)
+            columns = points[:, rows].mT
+            scaled = torch.sub(columns, centre, out=centre.new_empty(columns.shape)).mul_(scale)
             self.points[:, rows] = (scaled if matrix is None else matrix @ scaled).mT
         if narrowed:
             self.reach = magnitude(self.points)

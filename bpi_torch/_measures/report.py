@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -91,11 +92,11 @@ def checked_figures(entries: Sequence[tuple[str, Outcome]]) -> dict[str, Any]:
     stderr = torch.stack([each.variance.expand_as(each.value) for each in outcomes]).detach().sqrt()
     above = torch.stack([each.bias_or_zero for each in outcomes]).detach()
     below = above if is_symmetric(outcomes) else torch.stack([each.low_bias for each in outcomes]).detach()
-    signs = (value.detach() + stderr).mul_(0).sum(1)  # NaN unless all are finite
+    sizes = torch.linalg.vector_norm(value.detach() + stderr, math.inf, 1)
     if below is not above:
-        signs = torch.cat([signs, (below != above).sum()[None]])
-    seen = signs.tolist()
-    finite = [each == 0 for each in seen[: len(outcomes)]]
+        sizes = torch.cat([sizes, (below != above).sum()[None]])
+    seen = sizes.tolist()
+    finite = list(map(math.isfinite, seen[: len(outcomes)]))
     if not all(finite):
         measure, outcome = entries[finite.index(False)]
         raise InputError(

@@ -18,7 +18,7 @@ _LANES, _TERMS_A_ROUND = 16, 4
 
 
 class Balls(NamedTuple):
-    """Of ``(B, n)`` centres. ``volumes`` ``(r, B, n)`` holds the ranks from ``first`` on, in whole vectors."""
+    """Of ``(B, n)`` centres. ``volumes`` ``(r, B, n)`` has the ranks from ``first`` on, padded."""
 
     radius: Any  # (B, n, R)
     squares: Any  # the centres' squared norms

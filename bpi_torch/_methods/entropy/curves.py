@@ -15,7 +15,7 @@ from ..._density.margins import Margins
 from ..._density.scores import Scores
 from ..._density.variance import row_variance
 from ..._density.volumes import log_typical_mass, trigamma
-from ..._devices import constant
+from ..._devices import HOST, constant
 from ..._memory import row_chunks
 from ..._samples.window import Window
 from ..._search.searcher import Search
@@ -217,7 +217,7 @@ class _Sums:
         variance = torch.linalg.vecdot(terms, terms) / (terms.shape[1] - 1)
         varentropy = variance.sub_(term_noise(k, d, **self.kind)).clamp_(min=0)
         if self.linear and not self.window:
-            slopes = _Slopes(*constant([[1, 1, 1, 0, 1 / log_f.shape[1]]], log_f).expand(batch, -1).T)
+            slopes = _Slopes(*torch.tensor([1, 1, 1, 0, 1 / log_f.shape[1]], dtype=log_f.dtype, device=HOST))
             influence = varentropy
         else:
             plug = PlugIn(self.functional, log_f, self.x[:, :: self.stride], self.noise_k[self.pilot], self.m)
