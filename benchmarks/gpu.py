@@ -25,6 +25,7 @@ from bpi_torch._search import choice
 from bpi_torch._search.cuda import programs
 from bpi_torch._search.verification import normal
 
+from . import targets
 from ._harness import seconds
 from .search import K, peer_search
 
@@ -155,13 +156,25 @@ def _study_on_dask(device: torch.device, quick: bool) -> Figures:
     return {"seconds": taken, "estimates": len(expected)}
 
 
+def _judged(step: Step, target: targets.Target) -> Step:
+    def run() -> Figures:
+        figures = step.run() or {}
+        return {**figures, "target": target.verdict(figures["seconds"])}
+
+    return step._replace(run=run)
+
+
 def plan(quick: bool, _: Sequence[Result]) -> Iterator[Step]:
     gpus, steps, cpu = machine.gpus()[:1], Steps(quick), machine.CPU
     yield from machine.setup_steps(gpus)
     for gpu in gpus:
         for rows in (10**5, 10**6, 10**7):
-            yield steps.search(gpu, (rows, 3), "auto")
-            yield steps.of("measures", "entropy", gpu, (rows, 3), bpi.entropy)
+            found = (
+                steps.search(gpu, (rows, 3), "auto"),
+                steps.of("measures", "entropy", gpu, (rows, 3), bpi.entropy),
+            )
+            judged = rows == 10**7 and not quick and "H100" in torch.cuda.get_device_name(gpu)
+            yield from map(_judged, found, (targets.H100_SEARCH, targets.H100_ENTROPY)) if judged else found
         yield steps.of("measures", "entropy", gpu, (1000, 500, 3), bpi.entropy)
         yield steps.of(
             "measures", "entropy with rounding, gaps and weights", gpu, (10**6, 3), _untidy_entropy
