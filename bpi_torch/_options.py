@@ -47,8 +47,8 @@ class Options(TypedDict, total=False):
         window: For time series. Rows at most this far apart are not neighbours, and the standard error
             allows for their dependence. ``"auto"`` measures it, and 0 declares the rows independent.
             By default, or with None, rows are taken as independent, and a result with an interval warns if
-            they do not look so. Only :func:`transfer_entropy` and the conditional :func:`independence_test`
-            use ``"auto"`` then.
+            they do not look so. The conditional :func:`independence_test` uses ``"auto"`` in both cases, and
+            :func:`transfer_entropy` does by default.
         weights: One weight for each row, of any positive scale. The measure is that of the weighted law.
         period: For angles: a number, one entry (or None) for each continuous column, or a dict by name.
         groups: One label for each row, such as its trial or subject. Rows of different groups are

@@ -106,8 +106,8 @@ def transfer_entropy(
     """What the past of ``source`` tells of ``target`` beyond the target's own past, in nats.
 
     It is ``I(source[t - lags]; target[t] | target[t - history], given[t - history])``. Rows are equally
-    spaced times, and ``window`` is ``"auto"`` unless there are ``groups``. See :func:`mutual_information`
-    for the rest.
+    spaced times, and ``window`` is ``"auto"`` unless it is given, even as None, or there are ``groups``. See
+    :func:`mutual_information` for the rest.
 
     Args:
         lags: The delays of the source. A number n stands for 1 to n, so a single delay of 3 is ``[3]``.
@@ -116,7 +116,7 @@ def transfer_entropy(
     References:
         - Schreiber (2000), doi:10.1103/PhysRevLett.85.461.
     """
-    run = Run.from_options(options, window="auto")
+    run = Run.from_options(options, window=None if "window" in options else "auto")
     series = arguments_of({"source": source, "target": target, "given": given}, discrete)
     arguments, rows = delayed_arguments(series, lags, history, run)
     estimate = _between("transfer entropy", arguments, method, run, home_of(source))

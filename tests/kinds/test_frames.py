@@ -41,7 +41,6 @@ def test_an_index_in_another_order_is_refused(call):
 @pytest.mark.parametrize(
     ("call", "window"),
     [
-        (lambda x, y, **more: bpi.transfer_entropy(x, y, **more), "auto"),
         (
             lambda x, y, **more: (
                 bpi.independence_test(x, y, given=NOISE[:300], permutations=9, **more).estimate
@@ -51,10 +50,20 @@ def test_an_index_in_another_order_is_refused(call):
         (lambda x, y, **more: bpi.mutual_information_scores(x[:, None], y, **more)[0], 0),
     ],
 )
-def test_a_window_of_none_is_the_default_of_each_measure(call, window):
+def test_a_window_of_none_is_the_default(call, window):
     x, y = (np.convolve(each[:300], np.ones(5), "same") for each in (X, OTHER))
     found = [float(call(x, y, **more, **KSG)) for more in ({}, {"window": None}, {"window": window})]
     assert found == [found[0]] * 3
+
+
+def test_a_transfer_entropy_takes_a_window_of_none_for_independent_rows():
+    x, y = (np.convolve(each[:300], np.ones(5), "same") for each in (X, OTHER))
+    with pytest.warns(bpi.BPIWarning, match="window='auto'"):
+        found = float(bpi.transfer_entropy(x, y, window=None, **KSG))
+    default, auto, zero = (
+        float(bpi.transfer_entropy(x, y, **more, **KSG)) for more in ({}, {"window": "auto"}, {"window": 0})
+    )
+    assert default == auto != zero == found
 
 
 def test_other_indexes_are_paired_by_position():
