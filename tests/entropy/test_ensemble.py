@@ -76,6 +76,13 @@ def test_intervals_of_other_functionals_hold_the_truth():
         assert covers(found, truth, 0.9), found.measure
 
 
+def test_the_groups_of_a_batch_do_not_decide_which_angles_are_closed(monkeypatch):
+    x = normal(2, 200, 2) * np.array([0.1, 1]).reshape(2, 1, 1)
+    whole = bpi.entropy(x, period=3)
+    monkeypatch.setattr(_parallel, "_GROUP_ROWS", 200)
+    assert_allclose(figures(bpi.entropy(x, period=3)), figures(whole), rtol=1e-5)
+
+
 @pytest.mark.parametrize("d", [1, 3])
 def test_a_batch_equals_its_problems(d, monkeypatch):
     monkeypatch.setattr(_parallel, "_GROUP_ROWS", 900)

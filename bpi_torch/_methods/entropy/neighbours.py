@@ -92,7 +92,8 @@ def _outcomes(method: Settings, functionals: Sequence[Functional], job: Job) -> 
             _outcome(method, *pair, normal, job.keep_terms) for pair in zip(functionals, found, strict=True)
         ]
 
-    return by_groups(outcomes, job.points, job.run)
+    # The whole batch decides which angles are closed, since its groups depend on the number of threads.
+    return by_groups(outcomes, job.points, job.run.periodic(closed(job.points, job.run.search.period)))
 
 
 def _outcome(
@@ -145,7 +146,7 @@ def frame_curves(
 
 def _linear_frame(x: Tensor, job: Job, problems: slice, exact: bool) -> tuple[Frame, Search]:
     search = job.run.search.periodic(())
-    if period := closed(x, job.run.search.period):
+    if period := job.run.search.period:
         torus = Torus(x, period)
         return torus, search.periodic(torus.period)
     return job.box.part(problems) if job.box else Whitened(
