@@ -80,7 +80,8 @@ class Networks:
         """All laws start alike, so that their errors cancel. Units start along random sums of rows."""
 
         def normal(outputs: int, inputs: int) -> Tensor:
-            drawn = torch.randn(MEMBERS, 1, FOLDS, outputs, inputs, generator=draws, device="cpu")
+            shape = MEMBERS, 1, FOLDS, outputs, inputs
+            drawn = torch.randn(shape, generator=draws, dtype=torch.float32, device="cpu")
             return send(drawn, self.flat.device).expand(-1, self.laws, -1, -1, -1).flatten(0, 2)
 
         some, w = self.features[:_STARTING_ROWS], self.weights

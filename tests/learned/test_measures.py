@@ -217,3 +217,15 @@ def test_curvature_that_hides_the_gap_does_not_hide_the_latents():
         sides = [z @ rng.standard_normal(shape) for z in ((z - z.mean(0)) / z.std(0) for z in sides)]
         sides = [np.maximum(z, z / 10) for z in sides]
     assert_holds(bpi.mutual_information(*sides), 2 * HALF_LOG_TWO, 0.6)
+
+
+def test_the_default_dtype_of_torch_changes_nothing():
+    def found():
+        return float(bpi.mutual_information(X[:300], LABEL[:300], learner="network"))
+
+    usual = found()
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert found() == pytest.approx(usual, abs=1e-4)
+    finally:
+        torch.set_default_dtype(torch.float32)

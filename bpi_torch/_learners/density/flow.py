@@ -67,7 +67,8 @@ class FlowTraining:
         root = torch.linalg.cholesky_ex(precision * (block[:, None] == block).to(precision)).L
         self.metric = working(torch.linalg.inv_ex(root).inverse)
 
-        start = torch.randn(_UNITS, len(block) + 1, generator=draws, device="cpu").to(points)
+        start = torch.randn(_UNITS, len(block) + 1, generator=draws, dtype=torch.float32, device="cpu")
+        start = start.to(points)
         inner = start[:, 1:] * self.mask / self.mask.sum(1, keepdim=True).sqrt()
         self.weights = torch.cat([inner, torch.zeros_like(inner), start[:, :1] / 2**0.5], 1)
         self.adam = Adam(self.weights, _RATE, forgetting=(0.1, 0.01))

@@ -45,7 +45,8 @@ class Misfit(NamedTuple):
 def misfit(points: Tensor, mixture: Mixture, responsibility: Tensor, inflation: float, run: Run) -> Misfit:
     """For ``points`` ``(d, n)``. Components with few rows count as right."""
     d, n = points.shape
-    lots = torch.rand(n, generator=generator(run.seed, "components"), device="cpu").to(points.device)
+    draws = generator(run.seed, "components")
+    lots = torch.rand(n, generator=draws, dtype=torch.float32, device="cpu").to(points.device)
     owner = (responsibility.cumsum(0)[:-1] < lots).sum(0)
     inverse = mixture.whiteners()[0]
     curve, correlation, counted = *mixture.means.new_zeros(2, len(RANKS)), 0
