@@ -29,7 +29,7 @@ class Frame(ABC):
 
     @abstractmethod
     def log_volume(self, radius: Tensor, rows: Tensor) -> Tensor:
-        """float64 log volumes of balls ``(..., R)`` about the points ``rows`` ``(...)`` of the flat batch."""
+        """The log volumes of balls ``(..., R)`` about the points ``rows`` ``(...)`` of the flat batch."""
 
     def summed(self, radius: Tensor, rows: Tensor, chosen: slice) -> tuple[Tensor, Tensor]:
         """The :meth:`log_volume` of balls ``(B, n, R)``: sums ``(B, R)``, and all at the ``chosen`` ranks.

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
 from .._devices import in_batches, send
+from .._errors import InputError
 from .._memory import allocate, row_chunks
 from .._samples.ranks import kth_least
 from .._samples.seeds import generator
@@ -77,8 +80,14 @@ class Whitened(Frame):
             columns = points[:, rows].mT
             scaled = torch.sub(columns, centre, out=centre.new_empty(columns.shape)).mul_(scale)
             self.points[:, rows] = (scaled if matrix is None else matrix @ scaled).mT
+        self.reach = magnitude(self.points)
+        if math.isnan(self.reach):
+            row = int(points.abs().amax((0, 2)).argmax())
+            raise InputError(
+                f"A value of {magnitude(points):.3g}, near row {row}, lies too far from the others for the "
+                "squares of their distances to be compared. If it marks a missing value, replace it by NaN."
+            )
         if narrowed:
-            self.reach = magnitude(self.points)
             self._safe_radius = _LEAST_SHARE * d * max(self.reach, 1.0)
             if not self._safe_radius < _RANGE:
                 raise UnresolvedError

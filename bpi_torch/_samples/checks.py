@@ -21,6 +21,7 @@ _SPARE_ROWS, _LEAST_SPARE, _MOST_VALUES = 512, 32, 2**16  # a few rows prove mos
 _ROUNDING_ERRORS = 4
 _WEAKEST_RELATION = 1e-3  # a larger relative residual is never called exact, however coarse the format
 _GRAM_PRECISION = 1e-5
+_FURTHEST = 1e4  # in median deviations; a row beyond counts only as much as one that far out
 
 
 def check_full_rank(sample: Sample) -> None:
@@ -105,20 +106,25 @@ def _gram(points: Tensor) -> Tensor:
 
 
 def _collinear(values: Tensor) -> np.ndarray:
-    """The columns of ``values`` (T, d) that take part in an exact linear relation."""
+    """The columns of ``values`` (T, d) that take part in an exact linear relation.
+
+    A relation holds row by row, so far rows may be scaled down. Otherwise one of them would pass for all.
+    """
     rows, width = values.shape
     parts = values.split(max(4 * width, next(row_chunks(rows, 4 * width, values.device)).stop))
     size = torch.stack([part.abs().amax(0) for part in parts]).amax(0).double()
     unit = (size.frexp().exponent - 1).double().exp2()  # a power of two, so that scaling adds no error
     centre = kth_least(parts[0] / unit, -(-len(parts[0]) // 2), 0)
-    factor = centre.new_empty(0, width + 1)
+    usual = kth_least((parts[0] / unit - centre).abs(), -(-len(parts[0]) // 2), 0)
+    furthest, factor = (_FURTHEST * usual).where(usual > 0, math.inf), centre.new_empty(0, width + 1)
     for part in parts:
         block = torch.nn.functional.pad(part / unit - centre, (1, 0), value=1.0)
+        block /= (block[:, 1:].abs() / furthest).amax(1, keepdim=True).clamp_(min=1)
         factor = torch.linalg.qr(torch.cat([factor, block]), mode="r").R
     origin, triangle = (each.numpy() for each in gathered([centre[0], factor]))
     mean = origin + triangle[0, 1:] / triangle[0, 0]
     centred = triangle[1:, 1:] / math.sqrt(rows)
-    spread = np.linalg.norm(centred, axis=0)
+    spread = np.hypot.reduce(centred, axis=0)  # its squares may underflow
     centred /= spread
 
     weights = _weakest_direction(centred)

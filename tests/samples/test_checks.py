@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
+import bpi_torch as bpi
 from bpi_torch._errors import DataWarning, InputError
 from bpi_torch._samples.sample import Cleaning, prepare
 
@@ -127,3 +128,22 @@ def test_the_device_does_not_change_the_points():
     for sample in (prepare(x.cuda(), Cleaning()), prepare(x, Cleaning(device=torch.device("cuda")))):
         assert sample.points.is_cuda
         assert torch.equal(sample.points.cpu(), expected)
+
+
+@pytest.mark.filterwarnings("ignore::bpi_torch.BPIWarning")
+@pytest.mark.parametrize("columns", [[0], [0, 1], [0, 1, 2]])
+def test_one_far_row_does_not_make_columns_collinear(columns):
+    x = np.random.default_rng(0).standard_normal((1000, 3))
+    x[5, columns] = 1e30
+    low, high = bpi.entropy(x).interval()
+    assert low < 1.5 * np.log(2 * np.pi * np.e) < high < low + 1.2  # its own term is 200 nats
+    x[:, 2] = x[:, 0] + 2 * x[:, 1]
+    with pytest.raises(bpi.InputError, match="collinear"):
+        bpi.entropy(x)
+
+
+def test_a_row_beyond_the_range_of_squares_is_named():
+    x = np.random.default_rng(0).standard_normal((1000, 3))
+    x[5] = 1e200
+    with pytest.raises(InputError, match=r"1e\+200, near row 5"):
+        bpi.entropy(x)

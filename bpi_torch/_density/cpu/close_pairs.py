@@ -26,6 +26,7 @@ class Rule(NamedTuple):
     rounds: Any
     judged: Any  # the leading pairs, among which one is the typical close pair
     close: Any  # its rank by length
+    ridge: Any
 
 
 class Room(NamedTuple):
@@ -41,7 +42,7 @@ class Room(NamedTuple):
 def fit(points: Tensor, first: Tensor, second: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
     """The scales ``(B, d, 1)`` of the columns, and the lower triangular maps ``(B, d, d)`` after them."""
     (batch, _, d), pairs = points.shape, len(first)
-    rule = Rule(first.numpy(), second.numpy(), rounds, min(pairs, JUDGED_PAIRS), close_rank(pairs))
+    rule = Rule(first.numpy(), second.numpy(), rounds, min(pairs, JUDGED_PAIRS), close_rank(pairs), RIDGE)
     rows, padded = points.contiguous().numpy(), -(-pairs // _LANES) * _LANES
     scales, maps = np.empty((batch, d)), np.tile(np.eye(d), (batch, 1, 1))
 
@@ -147,11 +148,11 @@ def _close_square(squares: Memory, room: Room, rule: Rule) -> Real:
 
 
 @helper
-def _invert_root(step: np.ndarray) -> None:
+def _invert_root(step: np.ndarray, ridge: float) -> None:
     """Replace a scatter matrix by the inverse of its Cholesky factor."""
     d = len(step)
     for i in range(d):
-        step[i, i] *= 1 + RIDGE
+        step[i, i] *= 1 + ridge
         for j in range(i + 1):
             rest = step[i, j]
             for m in range(j):
@@ -178,7 +179,7 @@ def _fit(points: np.ndarray, scales: np.ndarray, maps: np.ndarray, rule: Rule, r
                 _turn(room)
                 inverse = 1 / _close_square(room.squares, room, rule)
             _scatter(room, len(rule.first), inverse)
-            _invert_root(room.step)
+            _invert_root(room.step, rule.ridge)
             for i in range(d - 1, -1, -1):
                 for j in range(i + 1):
                     entry = 0.0

@@ -150,15 +150,3 @@ def primitive(emit: Callable[..., Value | None]) -> Any:
     type_callable(emit)(lambda _: result_type)
     lower_builtin(emit, types.VarArg(types.Any))(generate)
     return emit
-
-
-@primitive
-def lowest_bit(bits: Value) -> Value:
-    """The position of the lowest set bit, for kernels."""
-    return bits.lowest_bit()
-
-
-@primitive
-def ones(bits: Value) -> Value:
-    """How many bits are set, for kernels."""
-    return bits.ones()

@@ -43,7 +43,7 @@ _TARGET = hashlib.sha256(repr((_PROCESSOR, _TOOLS)).encode()).hexdigest()[:12]
 @functools.cache
 def _announce() -> None:
     if watched():
-        print("bpi-torch is compiling a search, once. `bpi compile` does this ahead.", file=sys.stderr)
+        print("bpi-torch is compiling its kernels, once. `bpi compile` does this ahead.", file=sys.stderr)
 
 
 @functools.cache

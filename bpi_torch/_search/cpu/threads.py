@@ -86,8 +86,8 @@ def run(
             waiting.clear()  # after a failure or Ctrl-C, the others stop too
 
     threads = torch.get_num_threads()
-    pool, helpers = _pool(threads, os.getpid()), min(threads, len(waiting)) - 1
-    others = [pool.submit(copy_context().run, drain, False) for _ in range(helpers)]
+    helpers = range(min(threads, len(waiting)) - 1)
+    others = [_pool(threads, os.getpid()).submit(copy_context().run, drain, False) for _ in helpers]
     drain(True)
     for other in others:
         if not other.cancel():
