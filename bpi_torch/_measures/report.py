@@ -92,10 +92,10 @@ def checked_figures(entries: Sequence[tuple[str, Outcome]]) -> dict[str, Any]:
     stderr = torch.stack([each.variance.expand_as(each.value) for each in outcomes]).detach().sqrt()
     above = torch.stack([each.bias_or_zero for each in outcomes]).detach()
     below = above if is_symmetric(outcomes) else torch.stack([each.low_bias for each in outcomes]).detach()
-    sizes = torch.linalg.vector_norm(value.detach() + stderr, math.inf, 1)
+    sums = (value.detach() + stderr).sum(1)
     if below is not above:
-        sizes = torch.cat([sizes, (below != above).sum()[None]])
-    seen = sizes.tolist()
+        sums = torch.cat([sums, (below != above).sum()[None]])
+    seen = sums.tolist()
     finite = list(map(math.isfinite, seen[: len(outcomes)]))
     if not all(finite):
         measure, outcome = entries[finite.index(False)]
