@@ -92,7 +92,7 @@ def checked_figures(entries: Sequence[tuple[str, Outcome]]) -> dict[str, Any]:
     stderr = torch.stack([each.variance.expand_as(each.value) for each in outcomes]).detach().sqrt()
     above = torch.stack([each.bias_or_zero for each in outcomes]).detach()
     below = above if is_symmetric(outcomes) else torch.stack([each.low_bias for each in outcomes]).detach()
-    sums = (value.detach() + stderr).sum(1)
+    sums = (value.detach() + stderr).mul_(0).sum(1)  # NaN unless all are finite, and it cannot overflow
     if below is not above:
         sums = torch.cat([sums, (below != above).sum()[None]])
     seen = sums.tolist()
