@@ -51,13 +51,13 @@ def gathered(tensors: Sequence[Tensor], device: torch.device = HOST) -> list[Ten
     return found
 
 
-def moved(record: Record, device: torch.device, *, but: str = "") -> Record:
-    """A named tuple or a dataclass with its tensors :func:`gathered` on ``device``, ``but`` for one."""
-    return moved_together([record], device, but=but)[0]
+def moved(record: Record, device: torch.device) -> Record:
+    """A named tuple or a dataclass with its tensors :func:`gathered` on ``device``."""
+    return moved_together([record], device)[0]
 
 
 def moved_together(records: Sequence[Record], device: torch.device, *, but: str = "") -> list[Record]:
-    """Several records :func:`moved` in one transfer."""
+    """Several records :func:`moved` in one transfer, ``but`` for one field."""
     away = [
         {
             name: each

@@ -9,7 +9,7 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -53,18 +53,18 @@ def whole_call(label: str, show: bool | None) -> Iterator[None]:
     if _call.get() or not (watched() if show is None else show):
         yield
         return
-    with progress_bar(100, label, "%", show) as draw:
-        token = _call.set(_Call(draw))
-        try:
-            yield
-        finally:
-            _call.reset(token)
+    with progress_bar(100, label, "%", show) as draw, _inside(_Call(draw)):
+        yield
+
+
+def unseen() -> AbstractContextManager[None]:
+    """Work that leaves the bar of the whole call alone, as that of another thread must."""
+    return _inside(None)
 
 
 @contextmanager
-def unseen() -> Iterator[None]:
-    """Work that leaves the bar of the whole call alone, as that of another thread must."""
-    token = _call.set(None)
+def _inside(call: _Call | None) -> Iterator[None]:
+    token = _call.set(call)
     try:
         yield
     finally:

@@ -37,15 +37,18 @@ class Margins:
         means = (masses.sum(1) + (size - masses.shape[1]) * masses[:, masses.shape[1] // 2]) / size
         self.mean_log_density = torch.sub(constant(d * means, sums), sums.T, alpha=1 / size)
 
-    def log_density(self, power: float) -> Tensor:
-        """``(B * T, r)`` log densities whose ``-power``-th powers are unbiased where the margins are flat."""
+    def log_density(self, power: float, used: slice = slice(None)) -> Tensor:
+        """``(B * T, r)`` log densities whose ``-power``-th powers are unbiased where the margins are flat.
+
+        ``used`` limits them to some of the chosen ranks.
+        """
         size, places = self.places.shape[1], self.places.mT
-        masses = _log_masses(size, self._ranks, power)[self._chosen]
+        masses = _log_masses(size, self._ranks, power)[self._chosen][used]
         if more := size - masses.shape[1]:  # rows in the middle of a column are all alike
             middle = masses.shape[1] // 2
             places = places - (places - middle).clamp_(0, more)
         found = torch.stack([each.take(places).sum(1) for each in constant(masses, self._log_spacings)], 2)
-        return found.sub_(self._log_spacings.permute(1, 2, 0)).flatten(0, 1)
+        return found.sub_(self._log_spacings[used].permute(1, 2, 0)).flatten(0, 1)
 
 
 def _log_spacings(

@@ -77,8 +77,8 @@ class Scores(Frame):
         volume = log_normal_volume(radius, self._squares.take(rows), d)
         # Small balls see through the fitted covariance; those as wide as the cloud inherit its overfit.
         # They keep the share (1 - (1 - r^2 / 2d)^2)^2 of it.
-        seen = radius.square_().clamp_(max=2 * d)
-        unseen = seen.mul_(seen - 4 * d)
+        square = radius.square_().clamp_(max=2 * d)
+        root = square.mul_(square - 4 * d)
         return volume.add_(self._log_scale.take(rows).unsqueeze(-1)).addcmul_(
-            unseen, unseen, value=self._overfit / (2 * d) ** 4
+            root, root, value=self._overfit / (2 * d) ** 4
         )

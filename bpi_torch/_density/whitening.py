@@ -127,11 +127,12 @@ def _columns(points: Tensor) -> Tensor:
 def _fit(points: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     """The map ``matrix @ ((x - centre) * scale)`` for these pairs of rows. Too few rows get no matrix."""
     (batch, size, d), pairs = points.shape, len(first)
+    has_matrix = d <= size / 4
     rounds = _ROUNDS if CLOSE_SHARE * min(pairs, size) >= _PAIRS_A_COLUMN * d else 0
     rows = send(torch.stack([first, second]), points.device)
     some = _columns(points.index_select(1, rows[0, :255]))
     centre = kth_least(some, (some.shape[2] + 1) // 2, 2)
-    if d <= size / 4 and cpu.pays(points):
+    if has_matrix and cpu.pays(points):
         from .cpu import close_pairs
 
         return centre, *close_pairs.fit(points, first, second, rounds)
@@ -141,9 +142,9 @@ def _fit(points: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor,
         firsts, gaps = _columns(points[part].index_select(1, rows.flatten())).chunk(2, 2)
         gaps = gaps - firsts
         scales.append(gaps.abs().mean(2, keepdim=True).clamp_(min=torch.finfo(gaps.dtype).tiny).reciprocal_())
-        if d <= size / 4:
+        if has_matrix:
             matrices.append(_matrix(gaps.mul_(scales[-1]), rounds))
-    return centre, _joined(scales), _joined(matrices) if matrices else None
+    return centre, _joined(scales), _joined(matrices) if has_matrix else None
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

@@ -66,8 +66,9 @@ def _scaled_gaps(gaps: Memory, points: Memory, rule: Rule, j: Value) -> Real:
     column, zero = (gaps + j * padded).by(_LANES), gaps.full(0).lane(0)
 
     def subtract(pair: Value) -> None:
-        ends = [points.scalar(rows.scalar(pair) * d + j) for rows in (rule.second, rule.first)]
-        ends = [end if end.element == zero.element else zero.converted(end) for end in ends]
+        ends = [
+            zero.converted(points.scalar(rows.scalar(pair) * d + j)) for rows in (rule.second, rule.first)
+        ]
         column.put(pair, ends[0] - ends[1])
 
     repeat(pairs, subtract)

@@ -128,15 +128,14 @@ def _radii(
     """
     batch, size, _ = x.shape
     found: Iterable[tuple[Tensor, Tensor]]
-    if frame and batch == 1:
-        blocks = search.within(frame.reach).over(frame.points, frame.norm).blocks(None, ranks, window=window)
+    searcher = frame and search.within(frame.reach).over(frame.points, frame.norm)
+    if searcher and batch == 1:
+        blocks = searcher.blocks(None, ranks, window=window)
         found = ((block.rows.unsqueeze(0), block.distances.unsqueeze(0)) for block in blocks)
     else:
         radii = x.new_zeros((), dtype=torch.float64).expand(batch, size, len(ranks))
-        if frame:
-            radii = (
-                search.within(frame.reach).over(frame.points, frame.norm).knn(None, ranks, window=window)[0]
-            )
+        if searcher:
+            radii = searcher.knn(None, ranks, window=window)[0]
         found = [(torch.arange(batch * size, device=x.device).view(batch, size), radii)]
     for rows, radii in found:
         # Kernels keep to the cache by themselves.
@@ -171,7 +170,7 @@ class _Sums:
         self.used = slice(at_pilot, at_pilot + 1) if self.linear else slice(None)
         masses = [joint * log_typical_mass(k, self.m, functional.power) for k in ranks[chosen][self.used]]
         self.offsets = constant(masses, self.kept)
-        self.log_margins = None if margins is None else margins.log_density(functional.power)[:, self.used]
+        self.log_margins = None if margins is None else margins.log_density(functional.power, self.used)
         # With margins, several Beta laws add their noise; a general g is corrected for one of equal variance.
         self.noise_k = [0.5 + 1 / term_noise(k, d, **self.kind) if margins else k for k in ranks]
         self.total = self.kept.new_zeros(0 if self.linear else batch, len(ranks))

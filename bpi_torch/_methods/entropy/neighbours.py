@@ -190,9 +190,10 @@ def _as_tsallis(renyi: dict[str, Tensor], functional: TsallisEntropy) -> dict[st
     def convert(entropy: Tensor) -> Tensor:
         return functional.link(torch.ones_like(entropy), -entropy)[0]
 
+    slope = (functional.power * renyi["value"]).exp()
+
     def scaled(figure: Tensor) -> Tensor:
-        slope = send((functional.power * renyi["value"]).exp(), figure.device)
-        return figure * slope.view(-1, *[1] * (figure.ndim - 1))
+        return figure * send(slope, figure.device).view(-1, *[1] * (figure.ndim - 1))
 
     return {
         **renyi,

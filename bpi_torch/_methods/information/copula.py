@@ -10,7 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._devices import HOST, gathered, send
+from ..._devices import HOST, gathered
 from ..._errors import check_integer
 from ..._learners.folds import bounded_rows
 from ..._learners.inputs import balanced, numbers_of, principal_components
@@ -18,7 +18,7 @@ from ..._options import Run
 from ..._progress import stage
 from ..._samples.table import Table
 from ..common.allowances import warn_of_few_rows, with_few_rows, with_many_columns
-from ..common.batches import mapped, with_weight
+from ..common.batches import mapped, on_device, with_weight
 from ..common.bounds import between, within_bounds
 from ..common.budget import of_rows, searched_rows
 from ..common.outcome import Outcome
@@ -150,7 +150,7 @@ class Copula(InformationMethod):
         *some, condition = normal_scores(list(map(_narrowed, tables)), run.seed)
         search = run.search if device == HOST else replace(run.search, backend="auto", devices=(), used=[])
         found = self._information(some, condition, replace(run.at(rows), search=search))
-        return mapped(found, partial(send, device=device))
+        return on_device(found, device)
 
 
 def _learned(parts: Sequence[Table], given: Table, again: Estimator | None, run: Run) -> Outcome:
